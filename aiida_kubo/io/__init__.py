@@ -1,0 +1,1 @@
+"""CP2K runs and trajectories in, tight-binding models out. Nothing here imports AiiDA."""

@@ -1,0 +1,1 @@
+"""Queries, tables and plots."""
