@@ -1,6 +1,9 @@
 """The geometry of a periodic cell. The rows of a cell are its vectors."""
 
 import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from ase.geometry import minkowski_reduce
@@ -50,12 +53,49 @@ def shortest_separations(separations: np.ndarray, cell: np.ndarray, pbc: np.ndar
     return shortest
 
 
-def extended_directions(positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray) -> np.ndarray:
-    """Say which periodic cell vectors the material really extends along, with no vacuum in the way."""
-    reciprocal = np.linalg.inv(cell)
-    fractions = np.sort(positions @ reciprocal % 1, axis=0)
-    widest_gap = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
-    return pbc & (widest_gap / np.linalg.norm(reciprocal, axis=0) < _VACUUM_A)
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A cell, and the vectors along which the material extends: three, two for a sheet, one for a wire."""
+
+    cell: np.ndarray
+    extended: np.ndarray
+
+    @classmethod
+    def of(cls, positions: np.ndarray, cell: np.ndarray, pbc: np.ndarray) -> Self:
+        """Find the periodic directions that no vacuum interrupts."""
+        reciprocal = np.linalg.inv(cell)
+        fractions = np.sort(positions @ reciprocal % 1, axis=0)
+        widest_gap = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
+        return cls(cell, pbc & (widest_gap / np.linalg.norm(reciprocal, axis=0) < _VACUUM_A))
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        # A molecule takes the volume of its box.
+        return self.cell[self.extended] if self.extended.any() else self.cell
+
+    @property
+    def dimension(self) -> int:
+        """The power of length in `measure`."""
+        return len(self._vectors)
+
+    @property
+    def measure(self) -> float:
+        """The volume, the area of a sheet or the length of a wire."""
+        return float(np.sqrt(np.linalg.det(self._vectors @ self._vectors.T)))
+
+    @property
+    def cross_section(self) -> float:
+        """The volume of the cell over `measure`."""
+        return abs(float(np.linalg.det(self.cell))) / self.measure
+
+    @cached_property
+    def projector(self) -> np.ndarray:
+        """The projector on the directions that conduct."""
+        return np.linalg.pinv(self._vectors) @ self._vectors
+
+    def average(self, tensor: np.ndarray) -> np.ndarray:
+        """Average the last two axes of a tensor over the directions that conduct."""
+        return np.einsum("...ij,ij", tensor, self.projector) / self.dimension
 
 
 def k_mesh(shape: tuple[int, ...], *, time_reversal: bool) -> tuple[np.ndarray, np.ndarray]:

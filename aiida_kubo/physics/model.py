@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from aiida_kubo.errors import KuboError
+from aiida_kubo.physics.lattice import Geometry
 from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
 
 
@@ -110,6 +112,15 @@ class TightBindingModel:
     def volume(self) -> float:
         """The volume of the cell, vacuum included."""
         return abs(float(np.linalg.det(self.cell)))
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The directions that conduct. Only atoms have a size against which to recognise a vacuum."""
+        return (
+            Geometry.of(self.positions, self.cell, self.pbc)
+            if self.symbols
+            else Geometry(self.cell, self.pbc)
+        )
 
     @property
     def centres(self) -> np.ndarray:
