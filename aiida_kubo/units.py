@@ -13,3 +13,4 @@ E2_OVER_HBAR_S = constants.e**2 / constants.hbar
 E2_OVER_EPSILON0_EV_A = constants.e / constants.epsilon_0 / constants.angstrom
 A_PER_CM = 1e8
 A_PER_M = 1e10
+FLUX_QUANTUM_T_A2 = constants.h / constants.e / constants.angstrom**2
