@@ -1,0 +1,91 @@
+"""From positions to displacements ω from the ideal sites, free of wrapping and drift."""
+
+import itertools
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import complete_cell, minkowski_reduce
+from scipy.spatial import KDTree
+
+from aiida_kubo.errors import KuboError
+
+
+def site_displacements(
+    positions: np.ndarray, sites: np.ndarray, cell: np.ndarray, pbc: np.ndarray
+) -> np.ndarray:
+    """Return ω, (frames, atoms, 3), of atoms in the order of their `sites`. It sums to 0 in each frame."""
+    vectors = _periodic_vectors(cell, pbc)
+    dual = np.linalg.pinv(vectors) if len(vectors) else vectors.T
+    offsets = positions - sites
+    # A circular mean finds the drift however the atoms were wrapped.
+    phases = np.exp(2j * np.pi * (offsets @ dual)).mean(axis=-2, keepdims=True)
+    offsets = offsets - np.angle(phases) / (2 * np.pi) @ vectors
+    offsets -= np.rint(offsets @ dual) @ vectors
+    return offsets - offsets.mean(axis=-2, keepdims=True)
+
+
+def departed(displacements: np.ndarray, reference: Atoms) -> np.ndarray:
+    """Say which atoms are more than half way to the next site of their element, as (frames, atoms)."""
+    return np.linalg.norm(displacements, axis=-1) > _SiteFinder(reference).reach
+
+
+def match_sites(frame: np.ndarray, numbers: np.ndarray, reference: Atoms) -> np.ndarray:
+    """Return the atom of a frame that belongs to each site, whatever the frame's order and origin."""
+    finder = _SiteFinder(reference)
+
+    def fits(order: np.ndarray) -> bool:
+        if len(set(order)) < len(order) or (numbers[order] != reference.numbers).any():
+            return False
+        offsets = site_displacements(frame[order], reference.positions, reference.cell.array, reference.pbc)
+        return bool((np.linalg.norm(offsets, axis=1) <= finder.reach).all())
+
+    if fits(order := np.arange(len(frame))):
+        return order
+    anchor = int(np.argmin(np.bincount(numbers)[numbers]))
+    origins = frame[anchor] - reference.positions[reference.numbers == numbers[anchor]]
+    for origin in (np.zeros(3), *origins):
+        for _ in range(3):
+            sites, offsets = finder.nearest(frame - origin, numbers)
+            origin = origin + offsets.mean(axis=0)
+        if len(set(sites)) == len(sites) and fits(order := np.argsort(sites)):
+            return order
+    raise KuboError(
+        "the atoms do not sit one on each site of the reference, in any order. Give the ideal crystal of "
+        "this run as the reference. A melt has no Gibbs measure of this kind: use its frames."
+    )
+
+
+class _SiteFinder:
+    """Nearest sites of the same element, across the periodic boundaries."""
+
+    def __init__(self, reference: Atoms) -> None:
+        self._vectors = _periodic_vectors(reference.cell.array, reference.pbc)
+        steps = np.array(list(itertools.product((-1, 0, 1), repeat=len(self._vectors))))
+        self._trees = {}
+        self.reach = np.empty(len(reference))
+        for number in set(reference.numbers):
+            sites = np.flatnonzero(reference.numbers == number)
+            wrapped = self._wrap(reference.positions[sites])
+            tree = KDTree(((steps @ self._vectors)[:, None] + wrapped).reshape(-1, 3))
+            self._trees[number] = sites, tree
+            self.reach[sites] = tree.query(wrapped, k=2)[0][:, 1] / 2
+
+    def _wrap(self, points: np.ndarray) -> np.ndarray:
+        if not len(self._vectors):
+            return points
+        return points - np.rint(points @ np.linalg.pinv(self._vectors)) @ self._vectors
+
+    def nearest(self, points: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the site nearest to each point, and the point's offset from it."""
+        found, offsets = np.empty(len(points), int), self._wrap(points).copy()
+        for number, (sites, tree) in self._trees.items():
+            chosen = numbers == number
+            images = tree.query(offsets[chosen])[1]
+            found[chosen] = sites[images % len(sites)]
+            offsets[chosen] -= tree.data[images]
+        return found, offsets
+
+
+def _periodic_vectors(cell: np.ndarray, pbc: np.ndarray) -> np.ndarray:
+    pbc = np.broadcast_to(np.asarray(pbc, bool), 3)
+    return np.asarray(minkowski_reduce(complete_cell(cell), pbc)[0])[pbc]
