@@ -15,3 +15,7 @@ A_PER_CM = 1e8
 A_PER_M = 1e10
 FLUX_QUANTUM_T_A2 = constants.h / constants.e / constants.angstrom**2
 AMU_EV_FS2_PER_A2 = constants.atomic_mass / constants.e * (constants.angstrom / constants.femto) ** 2
+# The atomic unit of time, and the kinetic-energy unit u·Å²/fs².
+ATOMIC_TIME_FS = HBAR_EV_FS / HARTREE_EV
+AMU_A2_PER_FS2_EV = constants.atomic_mass * (constants.angstrom / constants.femto) ** 2 / constants.e
+FS_PER_PS = 1e3

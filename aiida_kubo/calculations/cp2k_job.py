@@ -1,0 +1,138 @@
+"""What the dynamics and the dump share: ports, exit codes and the writing of the input."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+from aiida_cp2k.calculations import Cp2kCalculation
+from aiida_cp2k.utils import Cp2kInput
+
+from aiida_kubo.calculations.cp2k_input import Section, check_parameters, merged
+from aiida_kubo.calculations.cp2k_settings import DftSettings
+from aiida_kubo.errors import KuboError
+
+FAILURES = {
+    "ERROR_OUTPUT_INCOMPLETE": (
+        303,
+        "The job was killed or cancelled before CP2K ended, or CP2K never started. "
+        "Look at the scheduler's and CP2K's output with `verdi calcjob outputls`, and run it again.",
+    ),
+    "ERROR_OUTPUT_CONTAINS_ABORT": (304, "CP2K aborted: {reason} Correct the settings or raw parameters."),
+    "ERROR_BASIS_SET_MISSING": (
+        305,
+        "CP2K lacks a basis set or potential: {reason} Choose another `basis` or `potential`, name its "
+        "library in `basis_files` or `potential_file`, or export CP2K_DATA_DIR in the code's prepend text.",
+    ),
+    "ERROR_OUT_OF_MEMORY": (
+        306,
+        "The job ran out of memory. Ask for more `max_memory_kb` or more machines, "
+        "or for fewer processes on each.",
+    ),
+    "ERROR_OUT_OF_WALLTIME": (
+        400,
+        "The wall time ended before there was anything to keep. Raise `max_wallclock_seconds`.",
+    ),
+    "ERROR_SCF_NOT_CONVERGED": (
+        450,
+        "The SCF did not converge. Set `smearing_K` for a metal or a small gap; "
+        "otherwise lower `mixing`, raise `max_scf`, or check the structure.",
+    ),
+}
+# CP2K stops itself this long before the scheduler would: a share of the wall time, up to a limit.
+_MARGIN_SHARE, _LONGEST_MARGIN_S = 0.1, 600
+
+
+def validator(check: Callable[[Any], object]) -> Callable[[Any, Any], str | None]:
+    """Turn a check that raises KuboError into the validator of a port. A Dict is unwrapped for it."""
+
+    def validate(value: Any, _: Any) -> str | None:
+        try:
+            if value is not None:
+                check(value.get_dict() if isinstance(value, orm.Dict) else value)
+        except KuboError as error:
+            return str(error)
+        return None
+
+    return validate
+
+
+def declare_failures(spec: Any, failures: dict[str, tuple[int, str]]) -> None:
+    for label, (status, message) in failures.items():
+        spec.exit_code(status, label, message=message, invalidates_cache=True)
+
+
+class Cp2kJob(Cp2kCalculation):
+    """A CP2K job whose input is made from checked settings, with raw parameters laid over it."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        for name in ("trajectory", "parent_calc_folder", "kpoints", "basissets", "pseudos", "pseudos_upf"):
+            del spec.inputs[name]
+        for name in ("output_structure", "output_trajectory", "output_bands"):
+            del spec.outputs[name]
+        for label in [label for label, code in spec.exit_codes.items() if code.status >= 200]:
+            del spec.exit_codes[label]
+        spec.input("structure", valid_type=orm.StructureData, help="The cell and its atoms.")
+        spec.input(
+            "dft",
+            valid_type=orm.Dict,
+            default=orm.Dict,
+            validator=validator(DftSettings.from_dict),
+            help="The settings of the electronic structure.",
+        )
+        spec.input(
+            "parameters",
+            valid_type=orm.Dict,
+            default=orm.Dict,
+            validator=validator(check_parameters),
+            help="Raw CP2K input, laid over what the settings give. None removes a key.",
+        )
+        spec.input(
+            "scf_retry",
+            valid_type=orm.Int,
+            required=False,
+            help="How often the SCF has failed. Each time makes it slower and safer.",
+        )
+        spec.inputs.validator = cls._validator(spec.inputs.validator)
+        declare_failures(spec, FAILURES)
+
+    @classmethod
+    def _validator(cls, inherited: Callable[[Any, Any], str | None]) -> Callable[[Any, Any], str | None]:
+        own = validator(cls.check_inputs)
+        return lambda inputs, ports: inherited(inputs, ports) or own(inputs, ports)
+
+    @classmethod
+    def check_inputs(cls, inputs: Any) -> None:
+        """Refuse inputs that are each valid but do not fit together."""
+        cls.cp2k_input(inputs)
+
+    @classmethod
+    def cp2k_input(cls, inputs: Any) -> Section:
+        """Return the whole input, but for the project's name and the wall time."""
+        retry = inputs["scf_retry"].value if "scf_retry" in inputs else 0
+        section = cls._own_input(inputs, dict_input(inputs, "dft"), retry)
+        return merged(section, dict_input(inputs, "parameters"))
+
+    @classmethod
+    def _own_input(cls, inputs: Any, dft: dict[str, Any], retry: int) -> Section:
+        raise NotImplementedError
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        calcinfo = super().prepare_for_submission(folder)
+        # The atoms go into the input itself, since aiida-cp2k's coordinate file loses their kinds.
+        folder.remove_path(self._DEFAULT_COORDS_FILE_NAME)
+        text = Cp2kInput(self.cp2k_input(self.inputs))
+        text.add_keyword("GLOBAL/PROJECT", self._DEFAULT_PROJECT_NAME)
+        if seconds := self.node.get_option("max_wallclock_seconds"):
+            margin = min(_MARGIN_SHARE * seconds, _LONGEST_MARGIN_S)
+            text.add_keyword("GLOBAL/WALLTIME", max(1, int(seconds - margin)), override=False)
+        Path(folder.get_abs_path(self._DEFAULT_INPUT_FILE)).write_text(text.render() + "\n", encoding="utf-8")
+        return calcinfo
+
+
+def dict_input(inputs: Any, name: str) -> dict[str, Any]:
+    return inputs[name].get_dict() if name in inputs else {}

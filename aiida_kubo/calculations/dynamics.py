@@ -1,0 +1,117 @@
+"""One stretch of Langevin dynamics in CP2K."""
+
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+
+from aiida_kubo.calculations.cp2k_input import Section, dynamics_input
+from aiida_kubo.calculations.cp2k_job import Cp2kJob, dict_input, validator
+from aiida_kubo.calculations.cp2k_settings import DftSettings, MdSettings, check_structure
+from aiida_kubo.calculations.trajectories import check_continuation, masses_of
+from aiida_kubo.errors import KuboError
+from aiida_kubo.physics.langevin import starting_velocities
+
+FRAME_FILES = {
+    "positions": "aiida-pos-1.xyz",
+    "velocities": "aiida-vel-1.xyz",
+    "forces_eV_per_A": "aiida-frc-1.xyz",
+}
+
+
+def _check_temperature(temperature: orm.Float) -> None:
+    if not 0 < temperature.value < np.inf:
+        raise KuboError(f"temperature: {temperature.value} K is not positive.")
+
+
+def _check_seed(seed: orm.Int) -> None:
+    if seed.value < 0:
+        raise KuboError(f"seed: {seed.value} is negative.")
+
+
+class DynamicsCalculation(Cp2kJob):
+    """Run `md.steps` steps at constant volume and temperature, from the sites or from an earlier run."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input(
+            "md",
+            valid_type=orm.Dict,
+            default=orm.Dict,
+            validator=validator(MdSettings.from_dict),
+            help="The settings of the dynamics.",
+        )
+        spec.input("temperature", valid_type=orm.Float, validator=validator(_check_temperature), help="In K.")
+        spec.input(
+            "seed",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(0),
+            validator=validator(_check_seed),
+            help="Decides the starting velocities and the thermostat's noise.",
+        )
+        spec.input(
+            "previous",
+            valid_type=orm.TrajectoryData,
+            required=False,
+            help="An earlier trajectory, whose last frame the dynamics continues from.",
+        )
+        spec.input(
+            "ignore_convergence_failure",
+            valid_type=orm.Bool,
+            required=False,
+            help="Write the keyword without which a recent CP2K aborts on a truncated SCF. 2023.1 lacks it.",
+        )
+        spec.inputs["metadata"]["options"]["parser_name"].default = "kubo.dynamics"
+        spec.output("trajectory", valid_type=orm.TrajectoryData, help="The frames after the starting one.")
+        # These two stay valid for the cache, so that a repeated study follows the same path for free.
+        spec.exit_code(
+            410,
+            "ERROR_INTERRUPTED",
+            message="The dynamics was stopped early. Continue it with its trajectory as `previous`.",
+        )
+        spec.exit_code(
+            451,
+            "ERROR_TRUNCATED_SCF_REFUSED",
+            message="This CP2K aborts on the truncated SCF of Car-Parrinello dynamics. "
+            "Set `ignore_convergence_failure`.",
+        )
+
+    @classmethod
+    def _own_input(cls, inputs: Any, dft: dict[str, Any], retry: int) -> Section:
+        structure, temperature = inputs["structure"], inputs["temperature"].value
+        check_structure(structure, dft)
+        settings = DftSettings.from_dict(dft)
+        md = MdSettings.from_dict(dict_input(inputs, "md")).resolved(settings, structure)
+        previous = inputs.get("previous")
+        if previous is not None:
+            check_continuation(previous, structure)
+        first_step = 0 if previous is None else int(previous.get_stepids()[-1])
+        # Every stretch and temperature gets noise of its own.
+        seed = inputs["seed"].value if "seed" in inputs else 0
+        rng = np.random.default_rng([seed, first_step, round(1000 * temperature)])
+        if previous is None:
+            positions = np.array([site.position for site in structure.sites])
+            velocities = starting_velocities(masses_of(structure), temperature, rng)
+        else:
+            positions, velocities = previous.get_positions()[-1], previous.get_velocities()[-1]
+        return dynamics_input(
+            structure,
+            settings,
+            md,
+            temperature=temperature,
+            positions=positions,
+            velocities=velocities,
+            rng=rng,
+            retry=retry,
+            ignore_convergence_failure=bool(inputs.get("ignore_convergence_failure", False)),
+        )
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        calcinfo = super().prepare_for_submission(folder)
+        # The frames are stored once, as arrays.
+        calcinfo.retrieve_list = [name for name in calcinfo.retrieve_list if name not in FRAME_FILES.values()]
+        calcinfo.retrieve_temporary_list = list(FRAME_FILES.values())
+        return calcinfo

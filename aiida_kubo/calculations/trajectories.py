@@ -1,0 +1,147 @@
+"""The trajectories of the dynamics as nodes, and the calcfunctions that plan, join and judge them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode, calcfunction
+
+from aiida_kubo.calculations.cp2k_settings import BORN_OPPENHEIMER, CAR_PARRINELLO, DftSettings, MdSettings
+from aiida_kubo.errors import KuboError
+from aiida_kubo.physics import langevin
+from aiida_kubo.physics.sampling_quality import assess
+from aiida_kubo.units import FS_PER_PS
+
+FORMAT_VERSION = 1
+# The `version` input below, which enters the hash. Raise it when the physics that they call changes.
+ALGORITHM_VERSION = 1
+# A job converges its first SCFs, and the extrapolation then takes some steps to reach its steady lag.
+_SETTLING_STEPS = 5
+# Beyond this share of the thermostat's friction, the modes no longer share one temperature.
+_LARGEST_FRICTION_SHARE = 0.25
+
+
+def masses_of(structure: orm.StructureData) -> np.ndarray:
+    masses = {kind.name: kind.mass for kind in structure.kinds}
+    return np.array([masses[name] for name in structure.get_site_kindnames()])
+
+
+def trajectory_node(
+    symbols: list[str], pbc: Any, arrays: dict[str, np.ndarray], conditions: dict[str, Any]
+) -> orm.TrajectoryData:
+    """Store frames, with the temperature and md settings that made them. Times are in ps, as AiiDA's are."""
+    node = orm.TrajectoryData()
+    node.set_trajectory(symbols, arrays["positions"], cells=arrays["cells"], pbc=pbc)
+    for name, array in arrays.items():
+        node.set_array(name, array)
+    node.base.attributes.set_many({"format_version": FORMAT_VERSION, "conditions": conditions})
+    return node
+
+
+def conditions_of(temperature: float, md: MdSettings) -> dict[str, Any]:
+    """Return all that has to be the same throughout one trajectory."""
+    settings = {key: value for key, value in md.to_dict().items() if not key.endswith("steps")}
+    noise = {"noise_per_fs": md.noise_per_fs or 0.0, "corrector_steps": md.corrector_steps}
+    return {"temperature_K": temperature} | settings | noise
+
+
+def check_continuation(previous: orm.TrajectoryData, structure: orm.StructureData) -> None:
+    """Refuse a trajectory that the dynamics of this structure cannot continue."""
+    version = previous.base.attributes.get("format_version", None)
+    if version is None:
+        raise KuboError("previous: it must be the `trajectory` output of a kubo.dynamics process.")
+    if version > FORMAT_VERSION:
+        raise KuboError("previous: it was written by a newer aiida-kubo. Upgrade to continue it.")
+    same_atoms = previous.symbols == structure.get_site_kindnames()
+    if not same_atoms or not np.allclose(previous.get_array("cells")[-1], structure.cell):
+        raise KuboError("previous: its atoms or cell are not those of the structure.")
+
+
+@calcfunction
+def plan_dynamics(md: orm.Dict, dft: orm.Dict, structure: orm.StructureData) -> dict[str, orm.Dict]:
+    """Settle the method and time step, and split the settings into those of the two runs."""
+    run = MdSettings.from_dict(md.get_dict()).resolved(DftSettings.from_dict(dft.get_dict()), structure)
+    plans = {"production": dataclasses.replace(run, equilibration_steps=0)}
+    if run.equilibration_steps:
+        plans["equilibration"] = dataclasses.replace(
+            run, steps=run.equilibration_steps, stride=1, equilibration_steps=0
+        )
+    return {name: orm.Dict(plan.to_dict()) for name, plan in plans.items()}
+
+
+@calcfunction
+def plan_extension(md: orm.Dict, previous: orm.TrajectoryData) -> orm.Dict:
+    """Return the settings that add `md.steps` steps under the conditions of an earlier trajectory."""
+    conditions = dict(previous.base.attributes.get("conditions"))
+    del conditions["temperature_K"]
+    steps = MdSettings.from_dict(md.get_dict()).steps
+    return orm.Dict(MdSettings(**conditions, steps=steps, equilibration_steps=0).to_dict())
+
+
+@calcfunction
+def plan_remainder(md: orm.Dict, done: orm.TrajectoryData) -> orm.Dict:
+    """Return the settings for the steps that an interrupted job left undone."""
+    run = MdSettings.from_dict(md.get_dict())
+    return orm.Dict(md.get_dict() | {"steps": run.steps - run.stride * done.numsteps})
+
+
+@calcfunction
+def calibrate_noise(
+    md: orm.Dict,
+    trajectory: orm.TrajectoryData,
+    structure: orm.StructureData,
+    may_fall_back: orm.Bool,
+    version: orm.Int,
+) -> orm.Dict | ExitCode:
+    """Return `md` with the noise that balances the friction of a Car-Parrinello trajectory's forces.
+
+    Where that friction is too strong to balance, return Born-Oppenheimer settings or fail.
+    """
+    steps, starts = trajectory.get_stepids(), trajectory.get_array("job_starts")
+    settled = steps - starts > md["extrapolation_order"] + _SETTLING_STEPS
+    friction = langevin.intrinsic_friction(
+        trajectory.get_array("times")[settled] * FS_PER_PS,
+        trajectory.get_array("positions")[settled],
+        trajectory.get_array("forces_eV_per_A")[settled],
+        trajectory.get_array("energies_eV")[settled],
+        langevin.kinetic_energies(trajectory.get_array("velocities")[settled], masses_of(structure)),
+        starts[settled],
+    )
+    if abs(friction) <= _LARGEST_FRICTION_SHARE * md["friction_per_fs"]:
+        return orm.Dict(md.get_dict() | {"method": CAR_PARRINELLO, "noise_per_fs": friction})
+    if may_fall_back:
+        return orm.Dict(md.get_dict() | {"method": BORN_OPPENHEIMER})
+    return ExitCode(460, f"{friction:.2g}/fs against the thermostat's {md['friction_per_fs']:.2g}/fs")
+
+
+@calcfunction
+def join_trajectories(**parts: orm.TrajectoryData) -> orm.TrajectoryData:
+    """Return the frames of stretches that continue one another, in the order of their steps."""
+    ordered = sorted(parts.values(), key=lambda part: part.get_stepids()[0])
+    first = ordered[0]
+    arrays = {name: np.concatenate([p.get_array(name) for p in ordered]) for name in first.get_arraynames()}
+    conditions = first.base.attributes.get("conditions")
+    if np.any(np.diff(arrays["steps"]) != conditions["stride"]):
+        raise KuboError("The trajectories do not continue one another: a frame is repeated or missing.")
+    return trajectory_node(first.symbols, first.pbc, arrays, conditions)
+
+
+@calcfunction
+def assess_dynamics(
+    trajectory: orm.TrajectoryData, structure: orm.StructureData, version: orm.Int
+) -> orm.Dict:
+    """Return the equilibration, independent samples, temperature and warnings of a trajectory."""
+    conditions = trajectory.base.attributes.get("conditions")
+    statistics = assess(
+        trajectory.get_positions(),
+        np.array([site.position for site in structure.sites]),
+        np.array(structure.cell),
+        np.array(structure.pbc),
+        energies=trajectory.get_array("energies_eV"),
+        temperatures=trajectory.get_array("temperatures_K"),
+        target_temperature=conditions["temperature_K"],
+        times=trajectory.get_array("times") * FS_PER_PS,
+        friction=conditions["friction_per_fs"],
+    )
+    return orm.Dict(statistics | {key: conditions[key] for key in ("method", "noise_per_fs")})

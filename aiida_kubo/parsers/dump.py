@@ -1,0 +1,56 @@
+"""The parser of the matrix dump."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode
+
+from aiida_kubo.calculations.dump import SIZES_FILE
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.cp2k.errors import DumpError
+from aiida_kubo.io.cp2k.output import RunOutput
+from aiida_kubo.io.cp2k.run import read_run
+from aiida_kubo.parsers.cp2k_job import Cp2kJobParser
+
+_RECORD_BYTES = 24
+_SIZE = re.compile(r"^\s*(\d+) (aiida-(KS|S)_SPIN_(\d)\S*)$", re.MULTILINE)
+
+
+class DumpParser(Cp2kJobParser):
+    """Accept a dump only if its SCF converged and its files are whole."""
+
+    def parse(self, **kwargs: Any) -> ExitCode:
+        folder = Path(kwargs["retrieved_temporary_folder"])
+        output = self._read_output(folder)
+        if failure := self._failure(output, folder):
+            return failure
+        assert output is not None
+        if not output.scf_converged:
+            return self.exit_codes.ERROR_SCF_NOT_CONVERGED
+        try:
+            if self.node.inputs.retrieve == "nothing":
+                _check_sizes(folder / SIZES_FILE, output)
+            else:
+                read_run(folder)[0]
+                self.out("dump", orm.FolderData(tree=folder))
+        except KuboError as error:
+            codes = self.exit_codes
+            code = codes.ERROR_DUMP_INCOMPLETE if isinstance(error, DumpError) else codes.ERROR_DUMP_REFUSED
+            return code.format(reason=str(error).replace(f"{folder}/", "").replace(str(folder), "the job"))
+        return ExitCode(0)
+
+
+def _check_sizes(listing: Path, output: RunOutput) -> None:
+    """Catch what shows without the matrices. The analysis checks their contents when it reads them."""
+    files = _SIZE.findall(listing.read_text() if listing.exists() else "")
+    for size, name, *_ in files:
+        if int(size) % _RECORD_BYTES:
+            raise DumpError(f"{name} ends within a record.")
+    images = max((len(table) for e in output.evaluations for table in e.images.values()), default=1)
+    spins = range(1, max(1, len(output.spin_electrons)) + 1)
+    for matrix, spin in [("S", 1), *(("KS", spin) for spin in spins)]:
+        sizes = [int(size) for size, _, *which in files if which == [matrix, str(spin)]]
+        if len(sizes) != images or not any(sizes):
+            raise DumpError(f"{matrix} has {sum(sizes)} bytes in {len(sizes)} files, for {images} images.")

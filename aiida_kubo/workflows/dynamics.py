@@ -1,0 +1,119 @@
+"""Dynamics at one temperature: equilibrate, calibrate the noise, produce, and judge the result."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ToContext, WorkChain, if_
+
+from aiida_kubo.calculations import trajectories
+from aiida_kubo.calculations.cp2k_job import FAILURES, declare_failures, dict_input
+from aiida_kubo.calculations.cp2k_settings import CAR_PARRINELLO, MdSettings, check_structure
+from aiida_kubo.errors import KuboError
+from aiida_kubo.workflows.cp2k_restart import when_complete
+from aiida_kubo.workflows.dynamics_restart import DynamicsRestartWorkChain
+
+
+def _check_inputs(inputs: Any) -> None:
+    DynamicsRestartWorkChain.check_inputs(inputs)
+    md = dict_input(inputs, "md")
+    if "previous" not in inputs:
+        check_structure(inputs["structure"], dict_input(inputs, "dft"), md)
+        return
+    conditions = inputs["previous"].base.attributes.get("conditions")
+    for key, value in (md | {"temperature_K": inputs["temperature"].value}).items():
+        if key in conditions and value not in (None, "auto", conditions[key]):
+            raise KuboError(f"previous: it ran with {key} {conditions[key]}, and cannot go on with {value}.")
+    MdSettings.from_dict(md | {"stride": conditions["stride"]})
+
+
+class DynamicsWorkChain(WorkChain):
+    """Sample the canonical ensemble. With `previous`, add `md.steps` steps to a finished trajectory."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(DynamicsRestartWorkChain, exclude=("metadata",))
+        spec.inputs.validator = when_complete(_check_inputs)
+        spec.outline(
+            cls.plan,
+            if_(cls.should_equilibrate)(cls.equilibrate, cls.calibrate),
+            cls.produce,
+            cls.assess,
+        )
+        spec.output("trajectory", valid_type=orm.TrajectoryData, help="All production frames so far.")
+        spec.output("statistics", valid_type=orm.Dict, help="Equilibration, independent samples, warnings.")
+        declare_failures(spec, FAILURES)
+        spec.exit_code(310, "ERROR_JOB_LOST", message="The dynamics did not finish: see the report of {pk}.")
+        spec.exit_code(
+            460,
+            "ERROR_NOISE_NOT_CALIBRATED",
+            message="The friction of the Car-Parrinello forces cannot be balanced: {friction}. "
+            "Raise `corrector_steps`, shorten `timestep_fs`, or use born-oppenheimer.",
+        )
+
+    def plan(self) -> None:
+        self.ctx.start = self.inputs.get("previous")
+        if self.ctx.start is None:
+            self.ctx.plans = dict(
+                trajectories.plan_dynamics(self.inputs.md, self.inputs.dft, self.inputs.structure)
+            )
+        else:
+            self.ctx.plans = {"production": trajectories.plan_extension(self.inputs.md, self.ctx.start)}
+
+    def should_equilibrate(self) -> bool:
+        return "equilibration" in self.ctx.plans
+
+    def equilibrate(self) -> ToContext:
+        return self._run("equilibration")
+
+    def calibrate(self) -> ExitCode | None:
+        if not self.ctx.run.is_finished_ok:
+            return self._failure()
+        self.ctx.start, md = self.ctx.run.outputs.trajectory, self.ctx.plans["production"]
+        if md["method"] != CAR_PARRINELLO or md["noise_per_fs"] is not None:
+            return None
+        md, node = trajectories.calibrate_noise.run_get_node(
+            md,
+            self.ctx.start,
+            self.inputs.structure,
+            orm.Bool(self.inputs.md.get("method", "auto") == "auto"),
+            orm.Int(trajectories.ALGORITHM_VERSION),
+        )
+        if not node.is_finished_ok:
+            return self.exit_codes.ERROR_NOISE_NOT_CALIBRATED.format(friction=node.exit_message)
+        md = self.ctx.plans["production"] = node.outputs.result
+        if md["method"] == CAR_PARRINELLO:
+            self.report(f"calibrated the noise to {md['noise_per_fs']:.2g}/fs")
+        else:
+            self.report(f"the Car-Parrinello forces lose too much energy: going on with {md['method']}")
+        return None
+
+    def produce(self) -> ToContext:
+        return self._run("production")
+
+    def assess(self) -> ExitCode | None:
+        if not self.ctx.run.is_finished_ok:
+            return self._failure()
+        trajectory = self.ctx.run.outputs.trajectory
+        if "previous" in self.inputs:
+            trajectory = trajectories.join_trajectories(part_0=self.inputs.previous, part_1=trajectory)
+        version = orm.Int(trajectories.ALGORITHM_VERSION)
+        statistics = trajectories.assess_dynamics(trajectory, self.inputs.structure, version)
+        for warning in statistics["warnings"]:
+            self.report(warning)
+        self.out_many({"trajectory": trajectory, "statistics": statistics})
+        return None
+
+    def _run(self, stage: str) -> ToContext:
+        inputs = {**self.exposed_inputs(DynamicsRestartWorkChain), "md": self.ctx.plans[stage]}
+        if self.ctx.start is not None:
+            inputs["previous"] = self.ctx.start
+        return ToContext(
+            run=self.submit(DynamicsRestartWorkChain, **inputs, metadata={"call_link_label": stage})
+        )
+
+    def _failure(self) -> ExitCode:
+        run = self.ctx.run
+        if run.exit_status in {status for status, _ in FAILURES.values()}:
+            return ExitCode(run.exit_status, run.exit_message)
+        return self.exit_codes.ERROR_JOB_LOST.format(pk=run.pk)
