@@ -1,0 +1,1 @@
+"""CP2K run folders in, tight-binding models out."""

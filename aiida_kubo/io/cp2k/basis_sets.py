@@ -1,0 +1,150 @@
+"""The basis of each kind: from the basis that CP2K dumped, the input, or a library file."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.cp2k.errors import MissingBasisError
+from aiida_kubo.io.cp2k.input import Line, Section
+from aiida_kubo.io.cp2k.output import RunOutput
+from aiida_kubo.io.cp2k.preprocessor import locate
+from aiida_kubo.io.cp2k.subsystem import Kind
+from aiida_kubo.io.text import read_text
+from aiida_kubo.physics.basis import Basis, Shell
+from aiida_kubo.units import BOHR_A
+
+MAX_MOMENTUM = 6
+_DUMPED_NAME = "LOCAL_ORBITAL"
+
+
+class Library:
+    """A file of basis sets or potentials, in which a line of element and names starts each entry."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lines = read_text(path).split("\n")
+
+    def entries(self, element: str, name: str | None) -> list[Iterator[Line]]:
+        """Return the lines of each entry of this element and name, or of any name."""
+        starts, symbol = [], element.upper()
+        for number, text in enumerate(self._lines):
+            if text.lstrip()[: len(symbol)].upper() == symbol:
+                first, *names = text.split("#")[0].upper().split()
+                if first == symbol and names and (name is None or name.upper() in names):
+                    starts.append(number)
+        return [self._lines_after(start) for start in starts]
+
+    def _lines_after(self, start: int) -> Iterator[Line]:
+        for index in range(start + 1, len(self._lines)):
+            if words := self._lines[index].split("#")[0].split("!")[0].replace(",", " ").split():
+                yield Line(f"{self.path}, line {index + 1}", words)
+
+
+def find_library(name: str, folder: Path, output: RunOutput | None) -> Library | None:
+    """Look for a library beside the run, and then in CP2K's data folders."""
+    programs = (shutil.which(program) for program in ("cp2k.psmp", "cp2k.ssmp", "cp2k"))
+    prefixes = [Path(program).resolve().parent.parent for program in programs if program]
+    folders = [
+        folder,
+        output and output.data_folder,
+        os.environ.get("CP2K_DATA_DIR"),
+        *(prefix / data for prefix in prefixes for data in ("share/cp2k/data", "share/cp2k", "../data")),
+        "/usr/share/cp2k",
+    ]
+    return next((Library(path) for place in folders if place and (path := locate(Path(place), name))), None)
+
+
+def find_bases(
+    kinds: list[Kind], dft: Section, folder: Path, output: RunOutput | None, basis_file: Path | None
+) -> dict[Kind, Basis]:
+    """Return the basis of each distinct kind, given in CP2K's order. A `basis_file` is asked first."""
+    given = [Library(basis_file)] if basis_file else []
+    dumped = locate(folder, (output and output.basis_dump) or "LOCAL_BASIS_SETS")
+    sources = given + ([Library(dumped)] if dumped else [])
+    names = dft.file_names("BASIS_SET_FILE_NAME") or [(output and output.basis_library) or "BASIS_SET"]
+    printed = output.basis_names if output and len(output.basis_names) == len(kinds) else [None] * len(kinds)
+    bases = {}
+    for kind, printed_name in zip(kinds, printed, strict=True):
+        name = _basis_name(kind.section) or printed_name
+        libraries = (library for file in names if (library := find_library(file, folder, output)))
+        if (basis := next(_candidates(kind, kinds, name, sources, libraries), None)) is None:
+            searched = ", ".join([*(str(source.path) for source in sources), *names])
+            raise MissingBasisError(
+                f"{folder}: the basis {name or 'set'} of the kind {kind.name} was not found in {searched}, "
+                "beside the run or in CP2K's data folder. Give the file that holds it with --basis-file."
+            )
+        bases[kind] = basis
+    return bases
+
+
+def _candidates(
+    kind: Kind, kinds: list[Kind], name: str | None, sources: list[Library], libraries: Iterator[Library]
+) -> Iterator[Basis]:
+    if name and name.upper() == "NONE":
+        yield ()
+    for source in sources:
+        # CP2K dumps one entry for each kind, headed by its element alone.
+        dumped = [
+            _basis(entry, source.path, bare=True) for entry in source.entries(kind.element, _DUMPED_NAME)
+        ]
+        alike = [other for other in kinds if other.element == kind.element]
+        if len(dumped) == len(alike):
+            yield dumped[alike.index(kind)]
+        elif len(set(dumped)) == 1:
+            yield dumped[0]
+        elif not dumped and (entries := source.entries(kind.element, name)) and (name or len(entries) == 1):
+            yield _basis(entries[0], source.path, bare=False)
+    for inline in kind.section.sections("BASIS"):
+        if inline.parameter.upper() in ("", "ORB"):
+            yield _basis(iter(inline.lines), inline.place, bare=False)
+    for library in libraries if name else ():
+        for entry in library.entries(kind.element, name):
+            yield _basis(entry, library.path, bare=False)
+
+
+def _basis_name(section: Section) -> str | None:
+    """Return the name in `BASIS_SET [ORB [GTO]] name`, passing over auxiliary sets."""
+    for line in section.keywords("BASIS_SET"):
+        if len(line.words) == 2 or (len(line.words) > 2 and line.words[1].upper() == "ORB"):
+            return line.words[-1]
+    return None
+
+
+def _basis(lines: Iterator[Line], source: Path | str, *, bare: bool) -> Basis:
+    """Read one entry. Its coefficients multiply bare primitives, or else normalised ones."""
+
+    def numbers(count: int, line: Line | None = None) -> list[float]:
+        line = line or next(lines)
+        return Line(line.place, ["the basis set", *line.words]).numbers(count)
+
+    shells = []
+    try:
+        for _ in range(int(numbers(1)[0])):
+            header = next(lines)
+            _, low, high, primitives = (int(number) for number in numbers(4, header))
+            if not 0 <= low <= high <= MAX_MOMENTUM or primitives < 1:
+                raise ValueError
+            counts = [int(number) for number in numbers(5 + high - low, header)[4:]]
+            rows = [numbers(1 + sum(map(abs, counts))) for _ in range(primitives)]
+            momenta = [low + index for index, count in enumerate(counts) for _ in range(count)]
+            exponents, *columns = zip(*rows, strict=True)
+            shells += [_shell(m, exponents, c, bare) for m, c in zip(momenta, columns, strict=True)]
+    except KuboError:
+        raise
+    except (StopIteration, ValueError):
+        raise MissingBasisError(
+            f"{source}: a basis set is cut short or corrupt, or goes beyond l = {MAX_MOMENTUM}. Give a good "
+            "copy with --basis-file."
+        ) from None
+    return tuple(shells)
+
+
+def _shell(momentum: int, exponents: tuple[float, ...], coefficients: tuple[float, ...], bare: bool) -> Shell:
+    if not 1e-4 < min(exponents) <= max(exponents) < 1e12 or not 1e-12 < max(map(abs, coefficients)) < 1e12:
+        raise ValueError
+    if not bare:
+        power = (2 * momentum + 3) / 4
+        coefficients = tuple(c * alpha**power for c, alpha in zip(coefficients, exponents, strict=True))
+    return Shell(momentum, tuple(alpha / BOHR_A**2 for alpha in exponents), coefficients)

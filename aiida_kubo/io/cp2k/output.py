@@ -1,0 +1,217 @@
+"""What CP2K's main output says about the runs in it."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.text import read_lines, to_float
+from aiida_kubo.units import HARTREE_EV
+
+# Nothing is anchored to the start of a line, where a scheduler may have put a rank or a time.
+_FACTS = {
+    "version": "CP2K| version string:",
+    "data_folder": "CP2K| Data directory path",
+    "input_name": "CP2K| Input file name",
+    "basis_library": "GLOBAL| Basis set file name",
+    "project": "GLOBAL| Project name",
+    "run_type": "GLOBAL| Run type",
+    "periodicity": "CELL| Periodicity",
+    "basis_dump": "Print Basis Set File:",
+}
+_EVENTS = {
+    "start": r"PROGRAM STARTED AT",
+    "end": r"PROGRAM ENDED AT",
+    "abort": r"\[ABORT\]",
+    "out_of_time": r"exceeded requested execution time",
+    "converged": r"SCF run converged|outer SCF loop converged",
+    "unconverged": r"SCF run NOT converged|Leaving inner SCF loop|outer SCF loop FAILED",
+    "energy": r"ENERGY\| Total FORCE_EVAL",
+    "step": r"MD\| Step number|STEP NUMBER +=|Informations at step =|OPT\| Step number",
+    "images": r"KS CSR write\||S CSR write\|",
+    "electrons": r"Number of electrons:",
+    "orbitals": r"Number of orbital functions:",
+    "screening": r"eps_pgf_orb:",
+    "vector": r"CELL\| Vector [abc]",
+    "angle": r"CELL\| Angle",
+    "basis": r"Orbital Basis Set",
+    "atoms": r"MODULE QUICKSTEP: +ATOMIC COORDINATES",
+} | {name: re.escape(text) for name, text in _FACTS.items()}
+_ANY_EVENT = re.compile("|".join(_EVENTS.values()))
+_WHICH_EVENT = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _EVENTS.items()))
+_IMAGE_ROW = re.compile(r"\s(?:\d+|\*\*\*) +(-?\d{1,3}) +(-?\d{1,3}) +(-?\d{1,3})\s*$")
+_ATOM_ROW = re.compile(r"\d+ +(\d+) +[A-Za-z]+ +\d+(?: +\S+){5}\s*$")
+_ABORT_ART = re.compile(r"^.*?\* (?:\[ABORT\]|\s*\\___/|\s*O/\||\s*/\| \||\s*/ \\|\s*\|)?|\*\s*$")
+
+
+@dataclass
+class Evaluation:
+    """One SCF: whether it converged (None if not printed), its energy in eV, and its tables of images."""
+
+    step: int | None = None
+    converged: bool | None = None
+    energy: float | None = None
+    images: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass
+class RunOutput:
+    """One run of CP2K. What the print level left out is None or empty."""
+
+    path: Path
+    started: str = ""
+    finished: bool = False
+    out_of_time: bool = False
+    abort_message: str | None = None
+    version: str | None = None
+    project: str | None = None
+    run_type: str | None = None
+    input_name: str | None = None
+    data_folder: str | None = None
+    basis_library: str | None = None
+    basis_dump: str | None = None
+    periodicity: str | None = None
+    orbitals: int | None = None
+    screening: float | None = None
+    spin_electrons: list[float] = field(default_factory=list)
+    cell_vectors: list[list[float]] = field(default_factory=list)
+    cell_angles: list[float] = field(default_factory=list)
+    basis_names: list[str] = field(default_factory=list)
+    atom_kinds: list[int] = field(default_factory=list)
+    evaluations: list[Evaluation] = field(default_factory=list)
+
+    @property
+    def scf_converged(self) -> bool:
+        """Whether no SCF of the run was reported as unconverged."""
+        return all(evaluation.converged is not False for evaluation in self.evaluations)
+
+    @property
+    def energy(self) -> float | None:
+        """The last total energy, in eV."""
+        return next((e.energy for e in reversed(self.evaluations) if e.energy is not None), None)
+
+    @property
+    def electrons(self) -> float | None:
+        """The number of electrons, over both spins."""
+        return sum(self.spin_electrons) if self.orbitals and self.spin_electrons else None
+
+
+def read_output(path: str | os.PathLike[str]) -> RunOutput:
+    """Summarise the last run in an output file, or in a log that holds one."""
+    if not (runs := read_runs(Path(path))):
+        raise KuboError(f"{path}: holds no CP2K output. Check that CP2K started, and where it wrote to.")
+    return runs[-1]
+
+
+def read_runs(path: Path) -> list[RunOutput]:
+    """Summarise every run in a file, in order."""
+    runs: list[RunOutput] = []
+    lines = read_lines(path)
+    for line in lines:
+        if not (_ANY_EVENT.search(line) and (match := _WHICH_EVENT.search(line))):
+            continue
+        if match.lastgroup == "start" or (not runs and match.lastgroup in ("version", "abort")):
+            runs.append(RunOutput(path))
+        try:
+            if runs:
+                _record(runs[-1], match, line[match.end() :].strip(), lines)
+        except (ValueError, IndexError):
+            # A killed run may end in the middle of a line, and a diverged one prints NaN or stars.
+            continue
+    for run in runs:
+        _number_steps(run)
+    return runs
+
+
+def _record(run: RunOutput, match: re.Match[str], rest: str, lines: Iterator[str]) -> None:
+    event = str(match.lastgroup)
+    if event in _FACTS:
+        setattr(run, event, getattr(run, event) or rest.removeprefix("CP2K version "))
+    elif event == "start":
+        run.started = rest
+    elif event == "end":
+        run.finished = run.abort_message is None
+    elif event == "abort":
+        run.abort_message = run.abort_message or _abort_message(match.string, lines)
+    elif event == "out_of_time":
+        run.out_of_time = True
+    elif event in ("converged", "unconverged"):
+        _current(run).converged = event == "converged"
+    elif event == "energy":
+        _current(run).energy = to_float(rest.split()[-1]) * HARTREE_EV
+    elif event == "step":
+        run.evaluations[-1].step = int(rest.split()[0])
+    elif event == "images":
+        name = match[0].split()[0]
+        if name in _current(run).images:
+            run.evaluations.append(Evaluation())
+        run.evaluations[-1].images[name] = _image_table(int(rest.split()[0]), lines)
+    elif run.orbitals is None:
+        _record_system(run, event, rest, lines)
+
+
+def _record_system(run: RunOutput, event: str, rest: str, lines: Iterator[str]) -> None:
+    """Keep what CP2K prints before its first SCF."""
+    words = rest.split()
+    if event == "electrons":
+        run.spin_electrons.append(to_float(words[0]))
+    elif event == "orbitals":
+        run.orbitals = int(words[0])
+    elif event == "screening":
+        run.screening = to_float(words[0])
+    elif event == "vector":
+        run.cell_vectors.append([to_float(words[index]) for index in (1, 2, 3, -1)])
+    elif event == "angle":
+        run.cell_angles.append(to_float(words[-1]))
+    elif event == "basis":
+        run.basis_names.append(words[0])
+    elif event == "atoms" and not run.atom_kinds:
+        for number, line in enumerate(lines):
+            if row := _ATOM_ROW.search(line):
+                run.atom_kinds.append(int(row[1]))
+            elif run.atom_kinds or number > 4:
+                break
+
+
+def _current(run: RunOutput) -> Evaluation:
+    """Return the evaluation under way: the energy is the last thing that one prints."""
+    if not run.evaluations or run.evaluations[-1].energy is not None or run.evaluations[-1].step is not None:
+        run.evaluations.append(Evaluation())
+    return run.evaluations[-1]
+
+
+def _image_table(count: int, lines: Iterator[str]) -> np.ndarray:
+    rows, others = [], 0
+    for line in lines:
+        if row := _IMAGE_ROW.search(line):
+            rows.append([int(number) for number in row.groups()])
+        else:
+            others += 1
+        if len(rows) == count or others > 3:
+            break
+    if len(rows) != count:
+        raise ValueError("the table of images is incomplete")
+    return np.array(rows, int).reshape(-1, 3)
+
+
+def _abort_message(first: str, lines: Iterator[str]) -> str:
+    box = [first]
+    for line in lines:
+        if "*****" in line or len(box) > 30:
+            break
+        box.append(line)
+    return " ".join(" ".join(_ABORT_ART.sub("", line) for line in box).split())
+
+
+def _number_steps(run: RunOutput) -> None:
+    """Give a step to evaluations that printed none. Dynamics makes exactly one for each step."""
+    known = [(index, e.step) for index, e in enumerate(run.evaluations) if e.step is not None]
+    if known:
+        last, step = known[-1]
+        for index, evaluation in enumerate(run.evaluations):
+            if evaluation.step is None and (run.run_type == "MD" or index > last):
+                evaluation.step = step + index - last

@@ -1,0 +1,115 @@
+"""XYZ files: plain, extended, and as CP2K appends to them."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.frames import Frame, Frames
+from aiida_kubo.io.text import read_lines, to_float
+
+_PAIR = re.compile(r"""\b(\w{1,40})\s*=\s*(?:"([^"]*)"|'([^']*)'|\{([^}]*)\}|([^\s,]+))""")
+_CP2K_TITLE = re.compile(r"\s*i =\s*\d+,|.*\bLattice=")
+
+
+def read_xyz(path: Path) -> Frames:
+    """Read every whole frame. One that a killed run left unfinished is dropped, with a warning."""
+    result = Frames()
+    for number, count, block in _blocks(path):
+        try:
+            if len(block) != count + 1 or _ends_inside_a_number(block, result.frames):
+                result.warnings.append(f"{path}: the frame at line {number} is cut short and was left out.")
+                continue
+            frame = _frame(block)
+        except (ValueError, IndexError) as cause:
+            raise KuboError(
+                f"{path}: the frame at line {number} cannot be read ({cause}). Each atom needs a label and "
+                "three finite numbers with a decimal point. Correct or remove the frame."
+            ) from None
+        if result.frames and frame.labels == result.frames[-1].labels:
+            frame.labels = result.frames[-1].labels
+        result.frames.append(frame)
+    return result
+
+
+def _blocks(path: Path) -> Iterator[tuple[int, int, list[str]]]:
+    """Yield each frame's line number, its count of atoms, and its title and atom lines."""
+    start, count = 0, 0
+    block: list[str] = []
+    for number, line in enumerate(read_lines(path), 1):
+        if block and "=" in line and _CP2K_TITLE.match(line):
+            # A restart appends straight after an unfinished frame, and its count passed for an atom.
+            yield start, count, block[:-1]
+            start, block = number - 1, [line]
+        elif count and len(block) <= count:
+            block.append(line)
+        elif words := line.strip("\ufeff\x1a\0 \t\n").split():
+            if not words[0].isdecimal() or len(words[0]) > 9 or int(words[0]) == 0:
+                raise KuboError(
+                    f"{path}, line {number}: expected the number of atoms, found {line.strip()[:40]!r}. "
+                    "Check the count at the top of this frame and of the one before."
+                )
+            if count:
+                yield start, count, block
+            start, count, block = number, int(words[0]), []
+    if count:
+        yield start, count, block
+
+
+def _ends_inside_a_number(block: list[str], earlier: list[Frame]) -> bool:
+    """Say whether a last line without a newline is shorter than the fixed format of the others."""
+    if block[-1].endswith("\n"):
+        return False
+    *others, last = (line.split() for line in block[1:])
+    if not others:
+        return bool(earlier) or len(last) < 4
+    if len(last) < min(len(words) for words in others):
+        return True
+    decimals = {len(words[-1].partition(".")[2]) for words in others if words}
+    fixed = len(decimals) == 1 and (bool(earlier) or min(decimals) >= 6)
+    return fixed and len(last[-1].partition(".")[2]) < min(decimals)
+
+
+def _frame(block: list[str]) -> Frame:
+    info = {key.lower(): "".join(values) for key, *values in _PAIR.findall(block[0])}
+    rows = [line.split() for line in block[1:]]
+    columns = _columns(info.get("properties", ""))
+    label = columns.get("species", columns.get("z", 0))
+    frame = Frame(tuple(row[label] for row in rows), _vectors(rows, columns.get("pos", 1)))
+    if (forces := columns.get("forces", columns.get("force"))) is not None:
+        frame.forces = _vectors(rows, forces)
+    if (step := info.get("i", info.get("step", ""))).isdecimal():
+        frame.step = int(step[:18])
+    if re.fullmatch(r"-?\d+\.?\d*([eE][+-]?\d+)?", info.get("time", "")):
+        frame.time = to_float(info["time"])
+    if "lattice" in info:
+        frame.cell = np.reshape(
+            [to_float(word) for word in re.findall(r"[^\s,\[\]]+", info["lattice"])], (3, 3)
+        )
+    if "pbc" in info:
+        flags = [word[0] in "Tt1" for word in re.findall(r"\w+", info["pbc"])]
+        frame.pbc = np.broadcast_to(flags, 3).copy()
+    return frame
+
+
+def _columns(properties: str) -> dict[str, int]:
+    """Return the first column of each property in extended XYZ's name:type:width list."""
+    parts = properties.lower().split(":")
+    starts = itertools.accumulate((int(width) for width in parts[2::3]), initial=0)
+    return dict(zip(parts[: len(parts) - 2 : 3], starts, strict=False))
+
+
+def _vectors(rows: list[list[str]], start: int) -> np.ndarray:
+    words = [word for row in rows for word in row[start : start + 3]]
+    if len(words) != 3 * len(rows):
+        raise ValueError("a line is incomplete")
+    try:
+        numbers = np.array(words, float)
+    except ValueError:
+        numbers = np.array([to_float(word) for word in words])
+    if not (np.abs(numbers) < 1e9).all():
+        raise ValueError("it holds NaN or an absurdly large number")
+    return numbers.reshape(-1, 3)
