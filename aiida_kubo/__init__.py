@@ -1,3 +1,38 @@
-"""The conductivity of a crystal at finite temperature, from CP2K and the Kubo formula."""
+"""The conductivity of a crystal at finite temperature, from CP2K and the Kubo formula.
+
+The names here need no AiiDA profile. They load on first use, which keeps the command line quick.
+"""
+
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
+
+_MODULES = {
+    "AnalysisSettings": "analysis.settings",
+    "KuboError": "errors",
+    "TightBindingModel": "physics.model",
+    "analyze": "analysis.ensemble",
+    "analyze_configuration": "analysis.configuration",
+    "export_model": "io.export",
+    "load_model": "analysis.storage",
+    "load_spectrum": "analysis.storage",
+    "lowdin_model": "physics.lowdin",
+    "plot_conductivity": "results.plots",
+    "read_run": "io.cp2k.run",
+    "save_model": "analysis.storage",
+    "save_spectrum": "analysis.storage",
+    "summarize": "analysis.ensemble",
+    "to_sisl": "io.export",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -22,6 +22,19 @@ class _Numbers(click.ParamType):
         return numbers
 
 
+class _NumbersOrRange(_Numbers):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str) or ":" not in value:
+            return super().convert(value, param, ctx)
+        numbers = super().convert(value.replace(":", ","), param, ctx)
+        if "," in value or len(numbers) != 3 or numbers[2] % 1 or not 2 <= numbers[2] <= 1e6:
+            self.fail(
+                f"{value!r} is not FIRST:LAST:COUNT with a whole COUNT from 2 to a million.", param, ctx
+            )
+        first, last, count = numbers
+        return tuple(round(first + (last - first) * index / (count - 1), 12) for index in range(int(count)))
+
+
 class _KGrid(click.ParamType):
     name = "N|auto"
 
@@ -35,4 +48,5 @@ class _KGrid(click.ParamType):
 
 
 NUMBERS = _Numbers()
+NUMBERS_OR_RANGE = _NumbersOrRange()
 KGRID = _KGrid()

@@ -93,6 +93,10 @@ class Geometry:
         """The projector on the directions that conduct."""
         return np.linalg.pinv(self._vectors) @ self._vectors
 
+    def mesh(self, kgrid: int) -> tuple[int, ...]:
+        """Return N along each direction that conducts, and 1 along the others."""
+        return tuple(kgrid if extended else 1 for extended in self.extended)
+
     def average(self, tensor: np.ndarray) -> np.ndarray:
         """Average the last two axes of a tensor over the directions that conduct."""
         return np.einsum("...ij,ij", tensor, self.projector) / self.dimension

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from aiida_kubo.errors import KuboError
+from aiida_kubo.physics.lattice import k_mesh, minimum_images
 from aiida_kubo.physics.model import TightBindingModel
 from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
 
@@ -157,6 +158,23 @@ def lowdin_hamiltonian(model: TightBindingModel, k: np.ndarray | None = None, *,
         return hamiltonian
     inverse_root = _overlap_power(model, model.overlap, k, -0.5)
     return inverse_root @ hamiltonian @ inverse_root
+
+
+def lowdin_hoppings(model: TightBindingModel, mesh: tuple[int, ...], *, spin: int = 0) -> PeriodicMatrix:
+    """Return the Löwdin H(R) that is exact on a k mesh, with each element at its nearest image."""
+    if model.folded and max(mesh) > 1:
+        raise KuboError(f"{model.label}: a folded model is known only at Γ.")
+    points, _ = k_mesh(mesh, time_reversal=False)
+    bloch = np.array([lowdin_hamiltonian(model, k, spin=spin) for k in points])
+    blocks = np.fft.fftn(bloch.reshape(*mesh, model.size, model.size), axes=(0, 1, 2)) / len(points)
+    *steps, rows, columns = np.indices(blocks.shape).reshape(5, -1)
+    cells, supercell = np.stack(steps, axis=1), np.array(mesh)[:, None] * model.cell
+    separations = model.centres[rows] - model.centres[columns] - cells @ model.cell
+    index, wraps, weights = minimum_images(separations, supercell, model.pbc)
+    values = (blocks.real if model.is_real else blocks).ravel()[index] * weights
+    return PeriodicMatrix.from_entries(
+        model.size, rows[index], columns[index], cells[index] + wraps * mesh, values
+    )
 
 
 def lowdin_states(model: TightBindingModel, states: np.ndarray, k: np.ndarray | None = None) -> np.ndarray:

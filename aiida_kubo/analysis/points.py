@@ -1,0 +1,181 @@
+"""The chemical potentials at which an ensemble is evaluated, and averages there with error bars."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from aiida_kubo import units
+from aiida_kubo.analysis.pool import Pool
+from aiida_kubo.analysis.result import Result
+from aiida_kubo.physics.carriers import chemical_potential, log_densities, log_imbalance
+from aiida_kubo.physics.statistics import jackknife_error, leave_one_out, spread, thermal_interpolation
+
+Arrays = dict[str, np.ndarray]
+
+_COARSE_POINTS = 300
+_FINE_STEP_EV, _FINE_REACH_EV = 0.05, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoints:
+    """μ₀, then μ₀ plus each offset, then the μ of each doping.
+
+    Attributes:
+        own_mu: Where each configuration alone would put the points, as [configuration][point].
+        shifts: How far the points move when one configuration is left out, as [configuration][point].
+    """
+
+    pool: Pool
+    offsets: np.ndarray
+    mu: np.ndarray
+    own_mu: np.ndarray
+    shifts: np.ndarray
+
+    @classmethod
+    def of(cls, pool: Pool) -> Self:
+        """Solve for neutrality at each doping."""
+        settings = pool.settings
+        offsets = _whole_spectrum(pool) if settings.mu_offsets is None else np.array(settings.mu_offsets)
+        dopings = np.array([0.0, *settings.doping]) / units.A_PER_CM**pool.geometry.dimension
+        solved = zip(*(_solve(pool, doping) for doping in dopings), strict=True)
+        # The offsets follow μ₀.
+        source = np.concatenate([np.zeros(1 + len(offsets), int), np.arange(1, len(dopings))])
+        mu, own_mu, shifts = (np.stack(column, axis=-1)[..., source] for column in solved)
+        added = np.concatenate([[0.0], offsets, np.zeros(len(settings.doping))])
+        return cls(pool, offsets, mu + added, own_mu + added, shifts)
+
+    @property
+    def potentials(self) -> np.ndarray:
+        """The potentials for (holes, electrons) at which to evaluate, as `Bands.safe_potentials` has them."""
+        return self._safe()[0]
+
+    @property
+    def log_factors(self) -> np.ndarray:
+        """The logarithms of what turns values at `potentials` into values at μ."""
+        return self._safe()[1]
+
+    def _safe(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.pool.bands.safe_potentials(self.mu, self.pool.kt)
+
+    @property
+    def _reach(self) -> np.ndarray:
+        return np.clip(np.abs(self.shifts).max(axis=0) / self.pool.kt, 1e-3, 200)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """`potentials`, and for the jackknife the same lowered and raised, as [holes, electrons][node]."""
+        if len(self.shifts) == 1:
+            return self.potentials
+        return np.hstack([self.potentials + sign * self._reach * self.pool.kt for sign in (-1, 0, 1)])
+
+    def average(self, linear: Iterable[Arrays], derive: Callable[[Arrays, np.ndarray], Arrays]) -> Result:
+        """Average over the ensemble, with a jackknife that lets μ move as configurations are left out.
+
+        `linear` yields, for each configuration, quantities that add up, with `nodes` as their first
+        axis. `derive` turns such quantities at the points, and μ, into the reported ones. The result
+        has their means, and under `statistics` their spread, standard error and own values.
+        """
+        count, points = self.shifts.shape
+        stacked = _stack(linear, count)
+        stacked = {
+            name: array.reshape(count, -1, points, *array.shape[2:]) for name, array in stacked.items()
+        }
+        central = {name: array[:, array.shape[1] // 2] for name, array in stacked.items()}
+        with np.errstate(all="ignore"):
+            result: Result = derive({name: array.mean(axis=0) for name, array in central.items()}, self.mu)
+            errors = {name: np.full(mean.shape, np.nan) for name, mean in result.items()}
+            if count > 1:
+                omitted = (derive(*self._without(index, stacked)) for index in range(count))
+                errors = {name: jackknife_error(array) for name, array in _stack(omitted, count).items()}
+            members = ({name: array[index] for name, array in central.items()} for index in range(count))
+            values = _stack((derive(member, self.mu) for member in members), count)
+            result["statistics"] = {
+                name: {"spread": spread(own), "standard_error": errors[name], "values": own}
+                for name, own in values.items()
+            }
+        return result
+
+    def _without(self, index: int, stacked: Arrays) -> tuple[Arrays, np.ndarray]:
+        shifts = np.clip(self.shifts[index] / self.pool.kt, -self._reach, self._reach)
+        weights = thermal_interpolation(shifts, self._reach) / (len(self.shifts) - 1)
+        others = {name: array[:index].sum(0) + array[index + 1 :].sum(0) for name, array in stacked.items()}
+        at_points = {name: np.einsum("np,np...->p...", weights, array) for name, array in others.items()}
+        return at_points, self.mu + self.shifts[index]
+
+    def sections(self, averaged: Result, *, by_dissipation: bool, undefined: Iterable[str] = ()) -> Result:
+        """Lay out an `average`: the offsets at the top, μ₀ under `intrinsic`, and the rest under `doping`."""
+
+        def cut(array: np.ndarray, axis: int, points: int | slice) -> np.ndarray:
+            part = array[(slice(None),) * axis + (points,)]
+            return part.swapaxes(axis, axis + 1) if by_dissipation and isinstance(points, slice) else part
+
+        def section(points: int | slice) -> Result:
+            statistics = {
+                name: {kind: cut(array, int(kind == "values"), points) for kind, array in entry.items()}
+                for name, entry in averaged["statistics"].items()
+            }
+            means = {name: cut(averaged[name], 0, points) for name in statistics}
+            return means | dict.fromkeys(undefined) | {"statistics": statistics}
+
+        end, settings = 1 + len(self.offsets), self.pool.settings
+        result = {
+            "mu_offsets_eV": self.offsets,
+            **section(slice(1, end)),
+            "intrinsic": section(0),
+            "doping": None,
+        }
+        if settings.doping:
+            unit = f"cm{self.pool.geometry.dimension}"
+            result["doping"] = {
+                f"donor_density_{unit}": np.array(settings.doping),
+                "mu_offsets_eV": self.mu[end:] - self.mu[0],
+                **section(slice(end, None)),
+            }
+            result["doping"]["statistics"]["mu_offsets_eV"] = statistics_of(
+                self.own_mu[:, end:] - self.own_mu[:, :1], self.shifts[:, end:] - self.shifts[:, :1]
+            )
+        return result
+
+
+def statistics_of(values: np.ndarray, omitted: np.ndarray | None = None) -> Result:
+    """Return the statistics of a plain mean, or of an estimator whose leave-one-out values are given."""
+    error = spread(values) / np.sqrt(len(values)) if omitted is None else jackknife_error(omitted)
+    return {"spread": spread(values), "standard_error": error, "values": values}
+
+
+def _stack(members: Iterable[Arrays], count: int) -> Arrays:
+    stacked: Arrays = {}
+    for index, member in enumerate(members):
+        for name, array in member.items():
+            if not index:
+                stacked[name] = np.empty((count, *array.shape))
+            stacked[name][index] = array
+    return stacked
+
+
+def _whole_spectrum(pool: Pool) -> np.ndarray:
+    """Return round offsets that span all levels, and lie closer near μ₀."""
+    lowest, highest = ((level - pool.mu0) / _FINE_STEP_EV for level in pool.bands.extent)
+    stride = max(1, int(np.ceil((highest - lowest) / _COARSE_POINTS)))
+    coarse = stride * np.arange(np.floor(min(lowest, 0) / stride), np.ceil(max(highest, 0) / stride) + 1)
+    reach = round(_FINE_REACH_EV / _FINE_STEP_EV)
+    return np.round(_FINE_STEP_EV * np.union1d(coarse, np.arange(-reach, reach + 1)), 10)
+
+
+def _solve(pool: Pool, doping: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the ensemble's μ, each configuration's own, and the shift of μ when each is left out."""
+    kt, count = pool.kt, len(pool.members)
+    mu = chemical_potential(pool.bands, kt, doping) if doping else pool.mu0
+    if count == 1:
+        return mu, np.array([mu]), np.zeros(1)
+    own = np.array([chemical_potential(member, kt, doping) for member in pool.members])
+    # Every leave-one-out root lies between the members' own, and most lie close to μ.
+    fractions = np.linspace(0, 1, 13)[1:] ** 2
+    below, above = min(own.min() - mu, -1e-6), max(own.max() - mu, 1e-6)
+    grid = np.concatenate([below * fractions[::-1], [0], above * fractions])
+    logs = np.array([log_densities(member, mu + grid, kt) for member in pool.members])
+    others = leave_one_out(logs, np.logaddexp) - np.log(count - 1)
+    shifts = [np.interp(0, log_imbalance(row, doping + pool.bands.excess), grid) for row in others]
+    return mu, own, np.array(shifts)

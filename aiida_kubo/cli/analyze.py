@@ -1,0 +1,134 @@
+"""`aiida-kubo analyze`: the whole analysis of CP2K runs, with no AiiDA profile."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aiida_kubo.cli.parameters import KGRID, NUMBERS, NUMBERS_OR_RANGE
+from aiida_kubo.errors import KuboError
+
+if TYPE_CHECKING:
+    from aiida_kubo.analysis.result import Result
+
+_EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command("analyze")
+@click.argument(
+    "paths", metavar="RUN_DIR...", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path)
+)
+@click.option("--temperature", type=float, required=True, help="Of the electrons, in K.")
+@click.option("--dissipation", type=NUMBERS, help="Γ₀ in units of kT.  [default: 1,0.1,0.01]")
+@click.option("--mu-offsets", type=NUMBERS_OR_RANGE, help="μ − μ₀ in eV.  [default: the whole spectrum]")
+@click.option(
+    "--doping", type=NUMBERS, help="Donors, or negative for acceptors, in cm⁻³ (sheet cm⁻², wire cm⁻¹)."
+)
+@click.option("--velocity", type=click.Choice(["full", "overlap", "published"]), help="[default: full]")
+@click.option(
+    "--kgrid", type=KGRID, help="An N×N×N mesh centred on Γ, or refine until settled.  [default: 1]"
+)
+@click.option(
+    "--kgrid-tolerance", type=float, help="The relative change that `auto` accepts.  [default: 0.05]"
+)
+@click.option(
+    "--kgrid-budget", type=float, help="The most work of `auto`, in units of about 2 s.  [default: 50]"
+)
+@click.option("--scissor-gap", type=float, help="Shift the empty levels to give this gap, in eV.")
+@click.option(
+    "--participation", is_flag=True, default=None, help="Add participation ratios and mobility edges."
+)
+@click.option("--thermoelectric", is_flag=True, default=None, help="Add the Seebeck coefficient and κ.")
+@click.option("--photon-energies", type=NUMBERS_OR_RANGE, help="Add σ(ω) and ε(ω) at these ħω, in eV.")
+@click.option(
+    "--histogram-offset", type=float, help="Add the spacing histogram at this energy above μ₀, in eV."
+)
+@click.option("--reference", type=_EXISTING_FILE, help="Average tensors over this ideal cell's point group.")
+@click.option("--structure", type=_EXISTING_FILE, help="The atoms and cell, if the CP2K input is gone.")
+@click.option("--basis-file", type=_EXISTING_FILE, help="The basis library, if it cannot be found.")
+@click.option("--allow-unconverged", is_flag=True, help="Go on although an SCF did not converge.")
+@click.option(
+    "--save-spectra", type=click.Path(file_okay=False, path_type=Path), help="Keep the spectra here."
+)
+@click.option(
+    "--export", type=_NEW_FILE, help="Write the model: NAME_hr.dat, NAME.TSHS, NAME.HSX or NAME.npz."
+)
+@click.option("--plot", type=_NEW_FILE, help="Draw σ(μ) to a PNG, PDF or SVG file.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
+def command(paths: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
+    """Compute σ(μ, T), carrier densities and level statistics from CP2K runs.
+
+    RUN_DIR is a folder as CP2K left it. Several folders, or a run that dumped at several steps, form
+    an ensemble. Files from --export NAME.npz or from --save-spectra can stand in for the folders.
+    A range FIRST:LAST:COUNT can stand for a list of energies.
+    """
+    from aiida_kubo.analysis.result import write_json
+
+    _check_outputs(plot, options["export"])
+    result = _compute(paths, **options)
+    if as_json:
+        write_json(result, sys.stdout)
+        sys.stdout.write("\n")
+        for warning in result["warnings"]:
+            click.echo(f"Warning: {warning}", err=True)
+    else:
+        from aiida_kubo.results.analysis_table import format_result
+
+        click.echo(format_result(result))
+    if plot:
+        from aiida_kubo.results.plots import save_conductivity_plot
+
+        save_conductivity_plot(result, plot)
+
+
+def _check_outputs(plot: Path | None, export: Path | None) -> None:
+    """Refuse now what would otherwise fail after the work."""
+    from aiida_kubo.cli.analysis_files import export_ending
+
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise KuboError(f"{plot}: the name of a plot must end in .png, .pdf or .svg.")
+    if export:
+        export_ending(export)
+    for path in (plot, export):
+        if path and not path.parent.is_dir():
+            raise KuboError(f"{path}: the folder {path.parent} does not exist.")
+
+
+def _compute(
+    paths: tuple[Path, ...],
+    reference: Path | None,
+    save_spectra: Path | None,
+    export: Path | None,
+    **options: Any,
+) -> "Result":
+    from aiida_kubo.analysis.ensemble import analyze, compute_spectra, summarize
+    from aiida_kubo.analysis.settings import AnalysisSettings
+    from aiida_kubo.cli import analysis_files as files
+
+    reader_options = {name: options.pop(name) for name in ("structure", "basis_file", "allow_unconverged")}
+    chosen = {name: value for name, value in options.items() if value is not None}
+    settings = AnalysisSettings(**chosen)
+    point_group = files.read_point_group(reference) if reference else None
+    if (spectra := files.stored_spectra(paths)) is not None:
+        if export or save_spectra or any(reader_options.values()):
+            raise KuboError(
+                "Stored spectra hold no matrices, so no option that reads or writes them applies."
+            )
+        stored = spectra[0].settings
+        if settings.temperature != stored.temperature and "dissipation" in chosen:
+            raise KuboError(
+                "Stored spectra keep their Γ₀ in eV at a new temperature. Leave out --dissipation."
+            )
+        settings = AnalysisSettings.from_dict(stored.to_dict() | {"photon_energies": ()} | chosen)
+        return summarize(spectra, settings, point_group=point_group)
+
+    models = files.read_models(paths, **reader_options)
+    if save_spectra:
+        result = summarize(compute_spectra(models, settings, save_spectra), settings, point_group=point_group)
+    else:
+        result = analyze(models, settings, point_group=point_group)
+    if export:
+        files.export_models(models, result["kgrid"]["used"], export)
+    return result
