@@ -111,7 +111,7 @@ class CellGrid:
         return self.elements(rows, atoms, atoms).swapaxes(1, 2).reshape(3 * len(atoms), -1)
 
     def to_waves(self, fields: np.ndarray) -> np.ndarray:
-        """Fourier-transform vector fields, unitarily, from (..., atoms, 3) to (..., wave vectors, 3 basis)."""
+        """Fourier-transform fields, unitarily, from (..., atoms, 3) to (..., wave vectors, 3 basis)."""
         waves = np.fft.fftn(fields[..., self._atoms, :], axes=(-5, -4, -3), norm="ortho")
         return waves.reshape(*fields.shape[:-2], self.size, -1)
 
