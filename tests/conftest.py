@@ -11,4 +11,4 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-pytest_plugins = ["tests.support.cp2k"]
+pytest_plugins = ["tests.support.cp2k", "tests.support.aiida"]

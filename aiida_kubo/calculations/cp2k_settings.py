@@ -228,7 +228,7 @@ def check_structure(
         calibrates = run.method == CAR_PARRINELLO and run.noise_per_fs is None
         if calibrates and run.equilibration_steps < FEWEST_CALIBRATION_STEPS:
             raise KuboError(
-                f"md: calibrating the noise takes equilibration_steps of at least {FEWEST_CALIBRATION_STEPS}. "
+                f"md: calibrating the noise takes equilibration_steps ≥ {FEWEST_CALIBRATION_STEPS}. "
                 f"Raise it, give noise_per_fs, or use {BORN_OPPENHEIMER}."
             )
 

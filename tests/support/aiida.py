@@ -17,7 +17,7 @@ from tests.support.cp2k import cp2k_executable
 os.environ["AIIDA_PATH"] = tempfile.mkdtemp(prefix="kubo-")
 atexit.register(shutil.rmtree, os.environ["AIIDA_PATH"], ignore_errors=True)
 
-from aiida.tools.pytest_fixtures.configuration import aiida_config_factory, aiida_profile_factory  # noqa: F401
+from aiida.tools.pytest_fixtures.configuration import aiida_config_factory, aiida_profile_factory  # noqa: E402, F401
 
 # The cheapest settings that still converge, for tests of the workflows rather than of the physics.
 QUICK_DFT = {"cutoff_Ry": 60, "relative_cutoff_Ry": 20, "eps_default": 1e-8, "eps_scf": 1e-5, "mixing": 0.6}
@@ -65,7 +65,7 @@ def python_code(create_code):
 
 @pytest.fixture
 def script_code(create_code, tmp_path):
-    """Return a function from a shell script to a code. In it, $CP2K is the real program and $HERE a folder."""
+    """Return a function from a shell script to a code. $CP2K is the real program, $HERE a folder."""
 
     def create(script):
         path = tmp_path / "cp2k.sh"

@@ -43,7 +43,7 @@ def test_compound_with_awkward_kind_names_is_dumped_stored_and_cached(cp2k_code)
     with second.outputs.dump.as_path() as folder:
         model = read_run(folder)[0]
     assert list(model.symbols) == ["Al", "P"]
-    assert model.n_electrons == 8
+    assert model.electrons == 8
     assert "REAL_SPACE .TRUE." in input_of(jobs_of(first)[0])
     assert [job.base.caching.is_created_from_cache for job in jobs_of(first) + jobs_of(second)] == [
         False,
@@ -54,7 +54,7 @@ def test_compound_with_awkward_kind_names_is_dumped_stored_and_cached(cp2k_code)
 def test_charged_open_shell_molecule(cp2k_code):
     dft = QUICK_DFT | {"charge": 1, "multiplicity": 2}
     model = model_of(run(hydrogen_inputs(cp2k_code, dft=dft, retrieve="nothing")))
-    assert model.n_electrons == 1
+    assert model.electrons == 1
     assert len(model.hamiltonians) == 2
     assert not np.any(model.pbc)
 
@@ -63,7 +63,7 @@ def test_metal_with_smearing_and_k_points(cp2k_code):
     structure = orm.StructureData(ase=bulk("Al"))
     dft = QUICK_DFT | {"smearing_K": 2000, "kpoints": [2, 2, 2]}
     node = run({"code": cp2k_code, "structure": structure, "dft": dft, "retrieve": "nothing"})
-    assert model_of(node).n_electrons == 3
+    assert model_of(node).electrons == 3
     assert "dump" not in node.outputs
 
 
