@@ -23,7 +23,7 @@ _NEAREST_LEVELS = 6
 def assess(spectra: Sequence[ConfigurationSpectrum], points: OperatingPoints, averaged: Result) -> Result:
     """Return the diagnostics and warnings. Any doubt about the numbers makes `converged` false."""
     pool = points.pool
-    records = [
+    records: list[dict[str, Any]] = [
         spectrum.diagnostics | {"kgrid": spectrum.kgrid, "refinement": spectrum.refinement}
         for spectrum in spectra
     ]
@@ -63,7 +63,7 @@ def assess(spectra: Sequence[ConfigurationSpectrum], points: OperatingPoints, av
         },
         "diagnostics": diagnostics,
         "converged": not doubts,
-        "warnings": doubts + list(_reminders(pool)),
+        "warnings": doubts + list(_reminders(pool, converged=not doubts)),
     }
 
 
@@ -104,8 +104,12 @@ def _mesh_doubts(pool: Pool, records: list[dict[str, Any]]) -> Iterator[str]:
         return
     unsettled = [record["refinement"] for record in records if not record["refinement"]["settled"]]
     if unsettled:
-        worst = max(unsettled, key=lambda own: own["change"] or 1.0)
-        change = "too few to compare" if worst["change"] is None else f"still {worst['change']:.0%} apart"
+        worst = max(unsettled, key=lambda own: own["change"] or np.inf)
+        change = (
+            "too few to compare"
+            if worst["change"] is None
+            else f"still up to a factor {1 + worst['change']:.3g} apart"
+        )
         yield (
             f"The k mesh did not settle to {stored.kgrid_tolerance:.0%} in {len(unsettled)} of "
             f"{len(records)} configurations: the meshes {', '.join(map(str, worst['kgrids']))} are {change}. "
@@ -150,7 +154,7 @@ def _basis_doubts(pool: Pool, diagnostics: Result, records: list[dict[str, Any]]
 def _dissipation_doubts(pool: Pool, spacing: np.ndarray, drude_share: np.ndarray) -> Iterator[str]:
     dissipation = pool.first.transport.dissipation
 
-    def listed(chosen: np.ndarray) -> str:
+    def listed(chosen: Any) -> str:
         return ", ".join(f"{value:.3g}" for value in dissipation[chosen] / pool.kt) + " kT"
 
     if (unresolved := dissipation < spacing.max()).any():
@@ -178,7 +182,7 @@ def _sampling_doubts(points: OperatingPoints, averaged: Result, judged: np.ndarr
     relative = np.divide(error, mean, out=np.zeros_like(mean), where=mean > 0).max()
     if relative > _LARGEST_RELATIVE_ERROR:
         yield f"The standard error of the carrier conductivity is up to {relative:.0%}. Add configurations."
-    if len(np.unique(points.own_mu[:, 0])) < count:
+    if np.diff(np.sort(points.own_mu[:, 0])).min() < 1e-11:
         yield "Some configurations are the same, so the error bars are too small. Give each one once."
     elif serial_correlation(points.own_mu[:, 0]) > min(0.6, 2.5 / np.sqrt(count)):
         yield (
@@ -187,7 +191,9 @@ def _sampling_doubts(points: OperatingPoints, averaged: Result, judged: np.ndarr
         )
 
 
-def _reminders(pool: Pool) -> Iterator[str]:
+def _reminders(pool: Pool, *, converged: bool) -> Iterator[str]:
+    if converged and pool.settings.mu_offsets is None:
+        yield "Convergence was judged at μ₀ and at each doping. To have other μ judged, give --mu-offsets."
     if pool.geometry.dimension < 3:
         shape, unit, keys = {2: ("sheet", "S", "_S"), 1: ("wire", "S·m", "_S_m")}[pool.geometry.dimension]
         yield (

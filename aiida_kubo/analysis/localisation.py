@@ -153,8 +153,8 @@ def _edge(energies: np.ndarray, kinds: list[str], half_bin: float) -> Result:
     localised, extended = estimators.bracket_mobility_edge(energies, kinds)
     if extended is None:
         return _verdict(
-            reason="nowhere in the band do the three estimators agree on extended states; add configurations or "
-            "use a larger cell"
+            reason="nowhere in the band do the three estimators agree on extended states; add configurations "
+            "or use a larger cell"
         )
     if localised is None:
         return _verdict(

@@ -71,12 +71,12 @@ def _watched_logarithms(
 
 
 def _largest_change(history: list[dict[str, np.ndarray]]) -> float:
-    """Compare the last three meshes, because two can agree by chance."""
+    """Return the largest value over the smallest, less 1, on three meshes: two can agree by chance."""
     if len(history) < 3:
         return np.inf
     shared = [name for name in history[-1] if all(name in values for values in history[-3:])]
     widest = max(np.ptp([values[name] for values in history[-3:]], axis=0).max() for name in shared)
-    return float(-np.expm1(-widest))
+    return float(np.expm1(min(widest, 300)))
 
 
 def _record(

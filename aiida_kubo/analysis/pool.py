@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 from typing import Any, Self
 
 import numpy as np
@@ -39,7 +40,8 @@ class Pool:
             raise KuboError("The ensemble has no configuration.")
         first = spectra[0]
         _check_settings(first, settings)
-        members, labels, sections, warnings, metals = [], [], [], [], 0
+        members, labels, sections, metals = [], [], [], 0
+        warnings: list[str] = []
         for spectrum in spectra:
             check_same_system(first, spectrum.label, spectrum.system, spectrum.geometry)
             _check_same_analysis(first, spectrum)
@@ -53,7 +55,7 @@ class Pool:
                 f"{metals} of {len(members)} configurations have no gap, so the ensemble is treated as a "
                 "metal. Check that the crystal has not melted, and that the basis gives it a gap."
             )
-        pool = cls(first, settings, members, labels, metals, np.mean(sections), list(dict.fromkeys(warnings)))
+        pool = cls(first, settings, members, labels, metals, fmean(sections), list(dict.fromkeys(warnings)))
         if settings.scissor_gap is not None and abs(pool.bands.gap - settings.scissor_gap) > 1e-6:
             raise KuboError(
                 f"These spectra have a gap of {pool.bands.gap:.4f} eV, not the {settings.scissor_gap:g} eV "

@@ -59,7 +59,8 @@ def load_spectrum(file: File) -> ConfigurationSpectrum:
     """Read what `save_spectrum` wrote."""
     with _read(file, "spectrum", SPECTRUM_FORMAT_VERSION) as entries:
         transport = _take(entries, "transport.")
-        entries["transport"] = TransportSpectrum(**transport | {"filled": tuple(transport["filled"])})
+        transport["filled"] = tuple(transport["filled"])
+        entries["transport"] = TransportSpectrum(**transport)
         entries["geometry"] = Geometry(**_take(entries, "geometry."))
         entries["settings"] = AnalysisSettings.from_dict(entries["settings"])
         entries["warnings"] = tuple(entries["warnings"])

@@ -29,7 +29,7 @@ def stored_spectra(paths: Sequence[Path]) -> Sequence[ConfigurationSpectrum] | N
 
 def read_models(paths: Sequence[Path], **reader_options: Any) -> Sequence[TightBindingModel]:
     """Return the models of run folders and of model files. Each is read when it is used."""
-    loaders: list[Callable[[], TightBindingModel]] = []
+    loaders: list[Callable[[], Any]] = []
     for path in paths:
         if path.is_dir():
             run = read_run(path, **reader_options)

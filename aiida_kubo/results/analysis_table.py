@@ -126,7 +126,9 @@ def _conductivity_tables(result: Result) -> Iterator[str]:
         shown = np.unique(np.abs(offsets - _OFFSETS_SHOWN_EV[:, None]).argmin(axis=1))
         yield f"{len(shown)} of {len(offsets)} values of μ follow. --json and --plot give them all."
     for rate, dissipation in enumerate(result["dissipation_kT"]):
-        yield f"Γ₀ = {dissipation:.4g} kT\n" + _table([row(result, rate, point) for point in shown], headers)
+        yield f"Γ₀ = {dissipation:.4g} kT\n" + _table(
+            [row(result, rate, point) for point in shown.tolist()], headers
+        )
         if doped := result["doping"]:
             donors = enumerate(doped[f"donor_density_{density}"])
             rows = [[f"{value:+.3g}", *row(doped, rate, point)] for point, value in donors]
