@@ -1,0 +1,44 @@
+# Each target first installs what it lacks: a virtual environment in .venv, and CP2K.
+
+BIN := .venv/bin
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: help demo test lint test-cluster cp2k
+.NOTPARALLEL:
+
+help:
+	@echo "make demo          silicon at two temperatures, in a profile of its own under .demo/"
+	@echo "make test          ruff, mypy and pytest, with real CP2K runs"
+	@echo "make test-cluster  a sweep with failures, on a private Slurm and PostgreSQL"
+
+demo: .venv/installed cp2k
+	mkdir -p .demo
+	cd .demo && export AIIDA_PATH="$$PWD" PATH="$$PWD/../$(BIN):$$PATH" && unset AIIDA_PROFILE \
+		&& aiida-kubo setup && python ../examples/demo.py
+
+test: lint cp2k
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/installed-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+test-cluster: .venv/installed-test cp2k
+	bash scripts/install-cluster.sh
+	$(BIN)/pytest -s tests/cluster
+
+cp2k:
+	bash scripts/install-cp2k.sh
+
+$(BIN)/pip:
+	bash scripts/create-venv.sh
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-test: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch $@ .venv/installed
