@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from aiida_kubo import units
+from aiida_kubo.analysis.output_units import UNITS
 from aiida_kubo.analysis.settings import AnalysisSettings
 from aiida_kubo.physics.carriers import chemical_potential, log_densities
 from aiida_kubo.physics.kubo import KuboSolver
 from aiida_kubo.physics.model import TightBindingModel
 from aiida_kubo.physics.spectrum import INTERBAND, TransportSpectrum, onsager_moments, to_tensor
+
+_WATCHED = {"sigma": "conductivity", "carrier_sigma": "conductivity", "intrinsic_density": "density"}
 
 
 def mesh_cost(model: TightBindingModel, kgrid: int) -> float:
@@ -85,18 +88,15 @@ def _record(
     history: list[dict[str, np.ndarray]],
     settings: AnalysisSettings,
 ) -> dict[str, Any]:
-    def at_mu0(name: str, unit: float) -> list[Any]:
-        return [
-            (np.exp(values[name][..., 0]) * unit).tolist() if name in values else None for values in history
-        ]
-
-    change, section = _largest_change(history), model.geometry.cross_section
-    siemens_per_cm = units.E2_OVER_HBAR_S * units.A_PER_CM / section
-    return {
+    change = _largest_change(history)
+    record = {
         "kgrids": meshes,
         "settled": change <= settings.kgrid_tolerance,
         "change": change if np.isfinite(change) else None,
-        "sigma_S_per_cm": at_mu0("sigma", siemens_per_cm),
-        "carrier_sigma_S_per_cm": at_mu0("carrier_sigma", siemens_per_cm),
-        "intrinsic_density_cm3": at_mu0("intrinsic_density", units.A_PER_CM**3 / section),
     }
+    for name, kind in _WATCHED.items():
+        ending, _, factor = UNITS[kind][model.geometry.dimension]
+        record[f"{name}_{ending}"] = [
+            (factor * np.exp(values[name][..., 0])).tolist() if name in values else None for values in history
+        ]
+    return record

@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from aiida_kubo import __version__, units
 from aiida_kubo.analysis.configuration import ConfigurationSpectrum
+from aiida_kubo.analysis.output_units import UNITS
 from aiida_kubo.analysis.result import RESULT_FORMAT_VERSION, Result
 from aiida_kubo.analysis.settings import ALGORITHM_VERSION, AnalysisSettings
 from aiida_kubo.errors import KuboError
@@ -114,10 +115,10 @@ class Pool:
 
         It is given per volume of the cell. A sheet or a wire gets a second key that ignores the vacuum.
         """
-        suffix, factor = _UNITS[kind][3]
+        suffix, _, factor = UNITS[kind][3]
         converted = {f"{name}_{suffix}": values * (factor / self.cross_section)}
         if self.geometry.dimension < 3:
-            suffix, factor = _UNITS[kind][self.geometry.dimension]
+            suffix, _, factor = UNITS[kind][self.geometry.dimension]
             converted[f"{name}_{suffix}"] = values * factor
         return converted
 
@@ -125,22 +126,6 @@ class Pool:
         """Return the mean of a tensor over three directions, and for a sheet or wire over its own too."""
         per_cell, *_ = self.with_units(name, np.einsum("...ii", tensor) / 3, kind).items()
         return self.with_units(name, self.geometry.average(tensor), kind) | dict([per_cell])
-
-
-_SIEMENS = units.E2_OVER_HBAR_S
-_UNITS = {
-    "density": {3: ("cm3", units.A_PER_CM**3), 2: ("cm2", units.A_PER_CM**2), 1: ("cm1", units.A_PER_CM)},
-    "conductivity": {
-        3: ("S_per_cm", _SIEMENS * units.A_PER_CM),
-        2: ("S", _SIEMENS),
-        1: ("S_m", _SIEMENS / units.A_PER_M),
-    },
-    "thermal_conductivity": {
-        3: ("W_per_m_K", _SIEMENS * units.A_PER_M),
-        2: ("W_per_K", _SIEMENS),
-        1: ("W_m_per_K", _SIEMENS / units.A_PER_M),
-    },
-}
 
 
 def check_same_system(

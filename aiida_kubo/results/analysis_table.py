@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from aiida_kubo.analysis.points import statistics_of
 from aiida_kubo.analysis.result import Result
 from aiida_kubo.results.labels import conductivity_unit, density_unit, thermal_unit
 
 _MOST_ROWS = 25
+_MOST_CURVES = 5
 _OFFSETS_SHOWN_EV = np.linspace(-2, 2, 17)
 _WIDTH = 110
 
@@ -21,6 +23,8 @@ def format_result(result: Result) -> str:
     blocks = [
         _table(list(_headline(result)), (), "plain"),
         *_conductivity_tables(result),
+        *_hall_tables(result),
+        *_current_tables(result),
         *_optical_tables(result),
     ]
     blocks += _histogram(result)
@@ -56,18 +60,34 @@ def _headline(result: Result) -> Iterator[tuple[str, str]]:
     yield "Configurations", f"{result['n_configurations']} (± is one standard error)"
     yield "Temperature (K)", f"{result['temperature_K']:g}"
     yield "Velocity", result["velocity"]
+    if result.get("collisions", "relaxation-time") != "relaxation-time":
+        yield "Collisions", f"{result['collisions']}, with ħ/τ = Γ₀"
+    if np.any(result.get("magnetic_field_T")):
+        yield "Magnetic field (T)", ", ".join(f"{component:.8g}" for component in result["magnetic_field_T"])
     yield "k mesh", ", ".join(map(str, sorted(set(result["kgrid"]["used"]))))
     for sequence in (result["kgrid"]["sequences"] or [])[:1]:
+        sigma, sigma_label = conductivity_unit(result)
         yield "  first configuration", " → ".join(map(str, sequence["kgrids"]))
-        yield "  its σ at μ₀ (S/cm)", " → ".join(f"{row[0]:.3g}" for row in sequence["sigma_S_per_cm"])
-        if None not in sequence["intrinsic_density_cm3"]:
+        yield (
+            f"  its σ at μ₀ ({sigma_label})",
+            " → ".join(f"{row[0]:.3g}" for row in sequence[f"sigma_{sigma}"]),
+        )
+        if None not in sequence[f"intrinsic_density_{density}"]:
             yield (
-                "  its n_i (cm⁻³)",
-                " → ".join(f"{value:.3g}" for value in sequence["intrinsic_density_cm3"]),
+                f"  its n_i ({density_label})",
+                " → ".join(f"{value:.3g}" for value in sequence[f"intrinsic_density_{density}"]),
             )
     if result["scissor_gap_eV"] is not None:
         yield "Scissor shift (eV)", f"{result['scissor_shift_eV']:+.4f}"
     yield "μ₀ (eV)", _cell(result, "mu0_eV", digits=6)
+    if counted := result.get("thermodynamics"):
+        yield "Solver", f"field-theory, with P = {counted['factors']}"
+        for key in ("band_energy_eV", "grand_potential_eV", "double_counting_eV", "free_energy_eV"):
+            yield (
+                key.removesuffix("_eV").replace("_", " ").capitalize() + " (eV)",
+                _cell(counted, key, digits=10),
+            )
+        return
     if result["is_metal"]:
         yield "Spectral gap", "none: a metal"
     else:
@@ -120,10 +140,8 @@ def _conductivity_tables(result: Result) -> Iterator[str]:
         cells += [_cell(section, f"sigma_by_spin_{sigma}", (rate, point, spin)) for spin in range(len(spins))]
         return [f"{section['mu_offsets_eV'][point]:+.3f}", *cells]
 
-    offsets = np.asarray(result["mu_offsets_eV"])
-    shown = np.arange(len(offsets))
-    if len(offsets) > _MOST_ROWS:
-        shown = np.unique(np.abs(offsets - _OFFSETS_SHOWN_EV[:, None]).argmin(axis=1))
+    offsets, shown = result["mu_offsets_eV"], _shown_offsets(result)
+    if len(shown) < len(offsets):
         yield f"{len(shown)} of {len(offsets)} values of μ follow. --json and --plot give them all."
     for rate, dissipation in enumerate(result["dissipation_kT"]):
         yield f"Γ₀ = {dissipation:.4g} kT\n" + _table(
@@ -133,6 +151,57 @@ def _conductivity_tables(result: Result) -> Iterator[str]:
             donors = enumerate(doped[f"donor_density_{density}"])
             rows = [[f"{value:+.3g}", *row(doped, rate, point)] for point, value in donors]
             yield _table(rows, [f"donors\n({density_label})", *headers])
+
+
+def _shown_offsets(result: Result) -> np.ndarray:
+    offsets = np.asarray(result["mu_offsets_eV"])
+    if len(offsets) <= _MOST_ROWS:
+        return np.arange(len(offsets))
+    return np.unique(np.abs(offsets - _OFFSETS_SHOWN_EV[:, None]).argmin(axis=1))
+
+
+def _hall_tables(result: Result) -> Iterator[str]:
+    if result["system"]["time_reversal"]:
+        return
+    ending, label = conductivity_unit(result)
+    tensors = np.asarray(result["statistics"][f"sigma_tensor_{ending}"]["values"], float)
+    own = (tensors - tensors.swapaxes(-2, -1)) / 2
+    hall = {"value": own.mean(axis=0), "statistics": {"value": statistics_of(own)}}
+    pairs = {"xy": (0, 1), "yz": (1, 2), "zx": (2, 0)}
+    headers = ["μ − μ₀ (eV)", *(f"{name} ({label})" for name in pairs)]
+    for rate, dissipation in enumerate(result["dissipation_kT"]):
+        rows = [
+            [
+                f"{result['mu_offsets_eV'][point]:+.3f}",
+                *(_cell(hall, "value", (rate, point, *pair)) for pair in pairs.values()),
+            ]
+            for point in _shown_offsets(result)
+        ]
+        yield f"Hall conductivity (σ − σᵀ)/2 at Γ₀ = {dissipation:.4g} kT\n" + _table(rows, headers)
+
+
+def _current_tables(result: Result) -> Iterator[str]:
+    """Yield the I-V curve at each μ if there are few, and otherwise at μ₀."""
+    if not (curve := result.get("finite_field")):
+        return
+    headers = ["E (V/cm)", "cell voltage (V)", "current (A)", *(f"j_{axis} (A/cm²)" for axis in "xyz")]
+    offsets = result["mu_offsets_eV"]
+    points: list[tuple[str, Result, tuple[int, ...]]] = [("μ₀", curve["intrinsic"], ())]
+    if len(offsets) <= _MOST_CURVES:
+        points = [(f"μ − μ₀ = {offset:+.3f} eV", curve, (point,)) for point, offset in enumerate(offsets)]
+    for (rate, dissipation), (name, section, point) in itertools.product(
+        enumerate(result["dissipation_kT"]), points
+    ):
+        rows = [
+            [
+                f"{field:.4g}",
+                f"{curve['voltage_V'][at]:.4g}",
+                _cell(section, "current_A", (rate, *point, at)),
+                *(_cell(section, "current_density_A_per_cm2", (rate, *point, at, axis)) for axis in range(3)),
+            ]
+            for at, field in enumerate(curve["field_V_per_cm"])
+        ]
+        yield f"I-V curve at {name} and Γ₀ = {dissipation:.4g} kT\n" + _table(rows, headers)
 
 
 def _optical_tables(result: Result) -> Iterator[str]:

@@ -1,0 +1,57 @@
+"""Stored models and spectra."""
+
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aiida_kubo import AnalysisSettings, KuboError, analyze, analyze_configuration, read_run, summarize
+from aiida_kubo.analysis import storage
+from aiida_kubo.analysis.result import to_json_types
+from tests.support.models import random_model
+
+SETTINGS = AnalysisSettings(
+    temperature=600,
+    mu_offsets=[0, 1],
+    kgrid="auto",
+    kgrid_budget=0.5,
+    thermoelectric=True,
+    participation=True,
+    photon_energies=[1],
+)
+
+
+def saved(save, value):
+    stream = io.BytesIO()
+    save(value, stream)
+    return stream.getvalue()
+
+
+def test_a_model_and_its_spectrum_come_back_whole(silicon_images):
+    model = read_run(silicon_images)[0]
+    restored = storage.load_model(io.BytesIO(saved(storage.save_model, model)))
+    expected = to_json_types(summarize([analyze_configuration(model, SETTINGS)], SETTINGS))
+    assert to_json_types(analyze([restored], SETTINGS)) == expected
+    assert saved(storage.save_model, restored) == saved(storage.save_model, model)
+
+
+@given(share=st.floats(0, 0.999))
+def test_a_cut_file_is_refused(share):
+    content = saved(storage.save_model, random_model(0))
+    with pytest.raises(KuboError, match="not a whole"):
+        storage.load_model(io.BytesIO(content[: int(share * len(content))]))
+
+
+def test_another_kind_and_a_newer_format_are_refused(monkeypatch, tmp_path):
+    with pytest.raises(KuboError, match="not a spectrum"):
+        storage.load_spectrum(io.BytesIO(saved(storage.save_model, random_model(0))))
+    np.savez(tmp_path / "other.npz", values=np.ones(3))
+    with pytest.raises(KuboError, match=r"other\.npz is not"):
+        storage.load_model(tmp_path / "other.npz")
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "MODEL_FORMAT_VERSION", 99)
+        newer = saved(storage.save_model, random_model(0))
+    with pytest.raises(KuboError, match="Upgrade"):
+        storage.load_model(io.BytesIO(newer))
