@@ -135,6 +135,7 @@ def _report(
         "decay": diagnostics.decay_with_distance(measure),
         "normality": diagnostics.normality(measure, fluctuations),
         "fitted_to": "displacements" if forces is None else "forces",
+        "force_constant_range_A": measure.reach,
         "half_cell_coupling": half_cell_coupling(measure),
         "force_residual": None,
         "configurational_temperature_K": None,

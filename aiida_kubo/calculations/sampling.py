@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, calcfunction
+from aiida.engine import ExitCode, Process, calcfunction
 from ase import Atoms
 from ase.data import atomic_numbers
 
@@ -77,7 +77,10 @@ def draw_configuration(
 
 
 def _refusal(error: KuboError) -> ExitCode:
-    return ExitCode(300, str(error), invalidates_cache=True)
+    # AiiDA reads `invalidates_cache` from a process's spec, and a function's spec has no exit codes.
+    if process := Process.current():
+        process.node.base.caching.is_valid_cache = False
+    return ExitCode(300, str(error))
 
 
 def _tagged_atoms(structure: orm.StructureData) -> Atoms:

@@ -50,6 +50,7 @@ class GibbsMeasureData(VersionedData):
 
 def _save(measure: GibbsMeasure, file: IO[bytes]) -> None:
     arrays = {name: getattr(measure, name) for name in (*_ARRAYS, "temperature")}
+    arrays["reach"] = measure.reach or 0.0
     for name in _CRYSTALS:
         atoms = getattr(measure, name)
         values = (
@@ -77,5 +78,6 @@ def _load(file: IO[bytes]) -> GibbsMeasure:
             sites=sites,
             grid=grid,
             temperature=float(arrays["temperature"]),
+            reach=float(arrays["reach"]) or None,
             **{name: arrays[name] for name in _ARRAYS},
         )

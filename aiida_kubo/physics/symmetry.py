@@ -80,6 +80,13 @@ class SpaceGroup:
             total += operation.rotation.T @ blocks @ operation.rotation
         return total / len(self.operations)
 
+    def pair_orbits(self) -> np.ndarray:
+        """Label each pair of the grid's rows by the least flat index in its orbit, swaps included."""
+        grid, home = self.grid, self.grid.home_atoms
+        pairs = np.arange(len(home) * len(grid.positions)).reshape(len(home), -1)
+        first = np.min([grid.elements(pairs, sites[home], sites) for sites in self._permutations], axis=0)
+        return np.minimum(first, grid.elements(first, np.arange(len(grid.positions)), home).T)
+
 
 def point_group(cell: Any, positions: Any, numbers: Any, pbc: Any = True) -> np.ndarray:
     """Return the Cartesian rotations of `space_group`, of the shape (n, 3, 3)."""

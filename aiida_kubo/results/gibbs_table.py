@@ -16,7 +16,7 @@ _DECAY_HEADERS = {
 
 def format_gibbs(report: Result) -> str:
     """Lay out what `fit_measure` reports and, under the key `draws`, what `describe_draws` does."""
-    normality = report["normality"]
+    normality, reach = report["normality"], report["force_constant_range_A"]
     rows = [
         ("temperature", f"{report['temperature_K']:g} K"),
         ("crystal", f"{report['n_atoms']} atoms, {report['space_group']}"),
@@ -28,6 +28,7 @@ def format_gibbs(report: Result) -> str:
         ("skewness along bonds", f"{normality['bond_skewness']:.3f}"),
         ("Kolmogorov distance", f"{normality['kolmogorov_distance']:.4f}"),
         ("force constants from", report["fitted_to"]),
+        ("their range", f"{reach:.2f} Å" if reach else "the whole cell"),
         ("highest mode", f"{1e3 * report['highest_mode_energy_eV']:.1f} meV"),
         ("Φ left at half the cell", f"{report['half_cell_coupling']:.1%}"),
     ]

@@ -59,7 +59,7 @@ def test_displacements_alone_give_them_within_the_noise(unit):
     known, fitted = spring_constants(atoms), measure.grid.dense(measure.force_constants)
     # The smallest set of equivalent modes has three members, which each frame samples once.
     assert np.linalg.norm(fitted - known) < np.sqrt(2 / (3 * frames)) * np.linalg.norm(known)
-    assert np.allclose(thermal_covariance(fitted, 600), measure.grid.dense(measure.covariance), atol=1e-12)
+    assert report["force_constant_range_A"] == pytest.approx(unit.cell[0, 0] / np.sqrt(2))
     exact = np.diag(thermal_covariance(known, 600))
     assert (
         abs(report["mean_square_displacement_A2"] - exact.mean())
@@ -71,12 +71,30 @@ def test_displacements_alone_give_them_within_the_noise(unit):
     assert (report["fitted_to"], report["warnings"]) == ("displacements", [])
 
 
-def test_the_fit_to_noisy_forces_is_that_of_symfc():
+def test_atoms_that_are_independent_but_for_the_drift_couple_across_the_cell():
+    atoms = SILICON.repeat(2)
+    omega = np.random.default_rng(6).normal(0, 0.1, (200, 64, 3))
+    measure, report = fit_measure(as_trajectory(atoms, omega), atoms, 600)
+    exact = KB * 600 / 0.01 * np.kron(np.eye(64) - 1 / 64, np.eye(3))
+    assert np.abs(measure.grid.dense(measure.force_constants) - exact).max() < 0.02 * exact.max()
+    assert report["mean_square_displacement_A2"] == pytest.approx(0.01 * 63 / 64, rel=0.02)
+
+
+def test_too_few_frames_to_choose_a_range_give_the_inverse_of_the_covariance():
+    measure, _ = fit_measure(spring_trajectory(CARBIDE.repeat(2), frames=7, forces=False), CARBIDE, 600)
+    fitted = measure.grid.dense(measure.force_constants)
+    assert np.allclose(thermal_covariance(fitted, 600), measure.grid.dense(measure.covariance), atol=1e-12)
+
+
+@pytest.mark.parametrize(("frames", "is_cut"), [(7, False), (24, True)])
+def test_the_fit_to_noisy_forces_is_that_of_symfc(frames, is_cut):
     atoms = CARBIDE.repeat((2, 2, 1))
-    exact = spring_trajectory(atoms, frames=12)
+    exact = spring_trajectory(atoms, frames=frames)
     forces = exact.forces + np.random.default_rng(1).normal(0, 0.3, exact.forces.shape)
     measure, _ = fit_measure(replace(exact, forces=forces), atoms, 600)
-    other = Symfc(SymfcAtoms(atoms.numbers, atoms.get_scaled_positions(), atoms.cell.array))
+    assert (measure.reach is not None) == is_cut
+    crystal = SymfcAtoms(atoms.numbers, atoms.get_scaled_positions(), atoms.cell.array)
+    other = Symfc(crystal, cutoff={2: measure.reach + 0.01} if is_cut else None)
     other.displacements = exact.positions - atoms.positions - measure.mean[measure.grid.sublattices]
     other.forces = forces
     expected = other.run(orders=[2], is_compact_fc=False).force_constants[2].swapaxes(1, 2).reshape(96, 96)

@@ -24,6 +24,7 @@ class GibbsMeasure:
         force_constants: Φ, in eV/Å².
         replicas: Φ fitted again with one stretch of the trajectory left out, for error bars. It is empty
             if the trajectory was too short for that.
+        reach: The distance in Å beyond which Φ is zero, or None if it couples all pairs of the cell.
     """
 
     reference: Atoms
@@ -34,6 +35,7 @@ class GibbsMeasure:
     covariance: np.ndarray
     force_constants: np.ndarray
     replicas: np.ndarray
+    reach: float | None
 
     @property
     def site_covariances(self) -> np.ndarray:

@@ -66,9 +66,9 @@ def transfer_rows(rows: np.ndarray, source: CellGrid, cell: np.ndarray, target: 
     images, homes, atoms = np.nonzero(nearest)
     partners = target.atoms_at(source.basis[homes] + separations[homes, atoms] + shifts[images])
     shares = rows[..., homes, atoms, :, :] / nearest.sum(axis=0)[homes, atoms, None, None]
-    moved = np.zeros((*rows.shape[:-3], len(target.positions), 3, 3))
-    np.add.at(moved, (..., homes, partners, slice(None), slice(None)), shares)
-    return moved
+    moved = np.zeros((len(source.basis), len(target.positions), *rows.shape[:-4], 3, 3))
+    np.add.at(moved, (homes, partners), np.moveaxis(shares, -3, 0))
+    return np.moveaxis(moved, (0, 1), (-4, -3))
 
 
 def half_cell_coupling(measure: GibbsMeasure) -> float:
