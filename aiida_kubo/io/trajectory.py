@@ -134,7 +134,7 @@ def _symbols(path: Path, frames: list[Frame], reference: Atoms | None) -> tuple[
     if len(first.positions) != len(symbols) or (first.labels and symbols_of(path, first) != symbols):
         raise KuboError(
             f"{path}: its {len(first.positions)} atoms are not those of the reference, "
-            f"{reference.get_chemical_formula()}, in the same order. Give the structure that the run began with."
+            f"{reference.get_chemical_formula()}, in the same order. Give a structure of this run."
         )
     return symbols
 

@@ -6,6 +6,7 @@ from typing import IO
 
 import numpy as np
 from ase.geometry import cellpar_to_cell
+from scipy.spatial import KDTree
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.frames import Frame, Frames, read_step_table, sibling
@@ -49,7 +50,8 @@ def _header(stream: IO[bytes], path: Path) -> tuple[np.dtype, int, int]:
         ) from None
     cell = [("before", "i4"), ("cell", "f8", 6), ("after", "i4")] if control[10] else []
     axis = np.dtype([("head", "i4"), ("values", "f4", (atoms,)), ("tail", "i4")])
-    return np.dtype([*cell, ("axes", axis, 3)]).newbyteorder(order), control[1], max(control[2], 1)
+    record = np.dtype([*cell, ("axes", axis, 3)]).newbyteorder("<" if order == "<" else ">")
+    return record, control[1], max(control[2], 1)
 
 
 def _frame(record: np.void, path: Path, index: int) -> Frame:
@@ -81,8 +83,6 @@ def _cell(numbers: np.ndarray) -> np.ndarray:
 
 def _renumber_repeats(frames: list[Frame], stride: int) -> None:
     """Recognise where a restart went back: a frame far closer to an earlier one than to its predecessor."""
-    from scipy.spatial import KDTree
-
     if len(frames) < 3:
         return
     points = np.array([frame.positions[:4].ravel() for frame in frames])

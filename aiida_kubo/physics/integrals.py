@@ -218,9 +218,10 @@ def _sum(*polynomials: Polynomial) -> Polynomial:
 
 
 def _product(a: Polynomial, b: Polynomial, scale: float = 1.0) -> Polynomial:
-    return _sum(
-        *({(i + p, j + q, k + r): scale * x * y for (p, q, r), y in b.items()} for (i, j, k), x in a.items())
-    )
+    product: Polynomial = defaultdict(float)
+    for (ours, x), (theirs, y) in itertools.product(a.items(), b.items()):
+        product[tuple(map(sum, zip(ours, theirs, strict=True)))] += scale * x * y
+    return product
 
 
 def _derivative(polynomial: Polynomial, axis: int) -> Polynomial:

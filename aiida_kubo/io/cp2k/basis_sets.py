@@ -7,8 +7,8 @@ from pathlib import Path
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.errors import MissingBasisError
+from aiida_kubo.io.cp2k.folder import RunFolder
 from aiida_kubo.io.cp2k.input import Line, Section
-from aiida_kubo.io.cp2k.output import RunOutput
 from aiida_kubo.io.cp2k.preprocessor import locate
 from aiida_kubo.io.cp2k.subsystem import Kind
 from aiida_kubo.io.text import read_text
@@ -42,13 +42,13 @@ class Library:
                 yield Line(f"{self.path}, line {index + 1}", words)
 
 
-def find_library(name: str, folder: Path, output: RunOutput | None) -> Library | None:
+def find_library(run: RunFolder, name: str) -> Library | None:
     """Look for a library beside the run, and then in CP2K's data folders."""
     programs = (shutil.which(program) for program in ("cp2k.psmp", "cp2k.ssmp", "cp2k"))
     prefixes = [Path(program).resolve().parent.parent for program in programs if program]
     folders = [
-        folder,
-        output and output.data_folder,
+        run.path,
+        run.output.data_folder,
         os.environ.get("CP2K_DATA_DIR"),
         *(prefix / data for prefix in prefixes for data in ("share/cp2k/data", "share/cp2k", "../data")),
         "/usr/share/cp2k",
@@ -56,27 +56,25 @@ def find_library(name: str, folder: Path, output: RunOutput | None) -> Library |
     return next((Library(path) for place in folders if place and (path := locate(Path(place), name))), None)
 
 
-def find_bases(
-    kinds: list[Kind], dft: Section, folder: Path, output: RunOutput | None, basis_file: Path | None
-) -> dict[Kind, Basis]:
-    """Return the basis of each distinct kind, given in CP2K's order. A `basis_file` is asked first."""
-    given = [Library(basis_file)] if basis_file else []
-    dumped = locate(folder, (output and output.basis_dump) or "LOCAL_BASIS_SETS")
-    sources = given + ([Library(dumped)] if dumped else [])
-    names = dft.file_names("BASIS_SET_FILE_NAME") or [(output and output.basis_library) or "BASIS_SET"]
-    printed = output.basis_names if output and len(output.basis_names) == len(kinds) else [None] * len(kinds)
+def find_bases(run: RunFolder, kinds: list[Kind], basis_file: Path | None) -> list[Basis]:
+    """Return the basis of each atom, given its kind. A `basis_file` is asked first."""
+    distinct, output = list(dict.fromkeys(kinds)), run.output
+    dumped = locate(run.path, output.basis_dump or "LOCAL_BASIS_SETS")
+    sources = [Library(path) for path in (basis_file, dumped) if path]
+    files = run.dft.file_names("BASIS_SET_FILE_NAME") or [output.basis_library or "BASIS_SET"]
+    printed = dict(zip(distinct, output.basis_names, strict=False))
     bases = {}
-    for kind, printed_name in zip(kinds, printed, strict=True):
-        name = _basis_name(kind.section) or printed_name
-        libraries = (library for file in names if (library := find_library(file, folder, output)))
-        if (basis := next(_candidates(kind, kinds, name, sources, libraries), None)) is None:
-            searched = ", ".join([*(str(source.path) for source in sources), *names])
+    for kind in distinct:
+        name = _basis_name(kind.section) or printed.get(kind)
+        libraries = (library for file in files if (library := find_library(run, file)))
+        if (basis := next(_candidates(kind, distinct, name, sources, libraries), None)) is None:
+            searched = ", ".join([*(str(source.path) for source in sources), *files])
             raise MissingBasisError(
-                f"{folder}: the basis {name or 'set'} of the kind {kind.name} was not found in {searched}, "
+                f"{run.path}: the basis {name or 'set'} of the kind {kind.name} was not found in {searched}, "
                 "beside the run or in CP2K's data folder. Give the file that holds it with --basis-file."
             )
         bases[kind] = basis
-    return bases
+    return [bases[kind] for kind in kinds]
 
 
 def _candidates(

@@ -1,6 +1,6 @@
 """Checks that the dumps are whole, and belong to each other and to the structure and basis."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -12,120 +12,107 @@ from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
 # Coordinates with five decimals, or in single precision, are good to this in S.
 _TOLERANCE_FLOOR = 5e-5
 _TOLERANCE_CEILING = 0.05
-
-
-class Deviation(NamedTuple):
-    """The entry in which the dumped and the computed overlap differ most."""
-
-    size: float
-    image: int
-    row: int
-    column: int
+_CURE = "Copy the files of one run again, or rerun CP2K."
+# Entries smaller than this are left out of the computed overlap, so differences below it mean nothing.
+_NEGLIGIBLE = 3e-7
 
 
 def overlap_tolerance(screening: float, threshold: float) -> float:
     """Return how far CP2K's S may lie from the exact one.
 
-    CP2K drops each pair of primitives that are apart where both exceed `screening`, its EPS_PGF_ORB.
+    CP2K drops two primitives that nowhere both exceed `screening`, its EPS_PGF_ORB. Their overlap is up to
+    about as large as that.
     """
-    return min(_TOLERANCE_FLOOR + 10 * screening, _TOLERANCE_CEILING) + threshold
+    return min(_TOLERANCE_FLOOR + 5 * screening, _TOLERANCE_CEILING) + threshold
 
 
-def largest_deviation(dumped: Triangle, computed: PeriodicMatrix, *, folded: bool) -> Deviation:
-    """Compare all entries, those that only one side has included. An image not dumped counts as the last."""
+def differences(dumped: Triangle, computed: PeriodicMatrix, *, folded: bool) -> Triangle:
+    """Return |computed − dumped| wherever it is not negligible, over the entries of either.
+
+    An image that was not dumped at all gets the number after the last.
+    """
     size, count = dumped.size, len(dumped.translations)
     index = {tuple(step): image for image, step in enumerate(dumped.translations.tolist())}
     images = np.array(
         [0 if folded else index.get(tuple(step), count) for step in computed.translations.tolist()]
     )
-    upper = computed.rows <= computed.columns
     shape = (size, (count + 1) * size)
     wide = np.int32 if shape[1] < 2**31 else np.int64
+    upper = computed.rows <= computed.columns
     columns = (images * size).astype(wide)[computed.images[upper]] + computed.columns[upper]
     ours = sparse.csr_array((computed.values[upper], (computed.rows[upper], columns)), shape)
     columns = dumped.images.astype(wide) * size + dumped.columns
     difference = ours - sparse.csr_array((dumped.values, (dumped.rows, columns)), shape)
-    if not difference.nnz:
-        return Deviation(0.0, 0, 0, 0)
-    worst = int(np.abs(difference.data).argmax())
-    image, column = divmod(int(difference.indices[worst]), size)
-    row = int(np.searchsorted(difference.indptr, worst, side="right")) - 1
-    return Deviation(abs(float(difference.data[worst])), image, row, column)
-
-
-def overlap_refusal(
-    dumped: Triangle, deviation: Deviation, tolerance: float, sites: np.ndarray, source: str
-) -> OverlapMismatchError:
-    """Explain a deviation beyond the tolerance."""
-    image = min(deviation.image, len(dumped.files) - 1)
-    atoms = f"atoms {sites[deviation.row] + 1} and {sites[deviation.column] + 1}"
-    return OverlapMismatchError(
-        f"{dumped.files[image]}: the structure and basis do not match this overlap: between {atoms} it is off "
-        f"by {deviation.size:.1e}, where {tolerance:.0e} is allowed. The structure came from {source}. Give the "
-        "atoms (in CP2K's order), cell and basis of this very run, with --structure and --basis-file if need be."
+    found = np.flatnonzero(~(np.abs(difference.data) <= _NEGLIGIBLE))
+    found = found[np.argsort(difference.indices[found] // size, kind="stable")]
+    image, column = np.divmod(difference.indices[found], size)
+    row = np.searchsorted(difference.indptr, found, side="right") - 1
+    return Triangle(
+        size, dumped.files, dumped.translations, row, column, image, np.abs(difference.data[found])
     )
 
 
-def check_not_cut(matrix: Triangle, witness: Triangle, floor: float) -> None:
-    """Refuse a file that ends where the other matrix still has entries that could not have been dropped.
+def check_overlap(
+    dumped: Triangle, difference: Triangle, tolerance: float, sites: np.ndarray, source: str
+) -> None:
+    """Refuse a difference beyond the tolerance: as a cut file if it lies only past the ends of files."""
+    wrong = np.flatnonzero(~(difference.values <= tolerance))
+    if not len(wrong):
+        return
+    tails = list(_beyond_ends(dumped, difference))
+    if np.isin(wrong, np.concatenate([np.arange(tail.start, tail.stop) for tail in tails])).all():
+        path = dumped.files[difference.images[wrong[0]]]
+        raise DumpError(f"{path}: is cut short: the structure and basis give entries past its end. {_CURE}")
+    worst = difference.values.argmax()
+    path = dumped.files[min(difference.images[worst], len(dumped.files) - 1)]
+    first, second = sites[difference.rows[worst]] + 1, sites[difference.columns[worst]] + 1
+    raise OverlapMismatchError(
+        f"{path}: the structure and basis do not match this overlap: between atoms {first} and {second} it "
+        f"is off by {difference.values[worst]:.1e}, where {tolerance:.1e} is allowed. The structure came "
+        f"from {source}. Give the cell, the atoms in CP2K's order and the basis of this very run, with "
+        "--structure and --basis-file if need be."
+    )
 
-    `floor` is a size of the witness at which the matrix lies below its threshold only by rare accident.
-    """
-    bounds = np.arange(len(matrix.files) + 1)
-    ends, spans = np.searchsorted(matrix.images, bounds), np.searchsorted(witness.images, bounds)
-    for image, path in enumerate(matrix.files):
-        start, stop = spans[image], spans[image + 1]
-        if (last := ends[image + 1] - 1) >= ends[image]:
-            low, high = start + np.searchsorted(witness.rows[start:stop], matrix.rows[last] + np.arange(2))
-            start = low + np.searchsorted(witness.columns[low:high], matrix.columns[last], side="right")
-        beyond = np.abs(witness.values[start:stop])
+
+def check_hamiltonian_ends(hamiltonian: Triangle, overlap: Triangle, threshold: float) -> None:
+    """Refuse a KS file that ends where S goes on, with entries so large that H would have been kept."""
+    # One entry of H may be small by accident, so it takes several, or a far larger one.
+    floor = max(100 * threshold, 1e-9)
+    for image, tail in enumerate(_beyond_ends(hamiltonian, overlap)):
+        beyond = np.abs(overlap.values[tail])
         if np.count_nonzero(beyond > floor) >= 4 or (beyond > min(1e3 * floor, 0.5)).any():
             raise DumpError(
-                f"{path}: is cut short, or from another run: it ends before row {witness.rows[stop - 1] + 1}, "
-                f"which {witness.files[image].name} reaches. Copy the file again, or rerun CP2K."
+                f"{hamiltonian.files[image]}: is cut short, or from another run: it ends before "
+                f"{overlap.files[image].name} does. {_CURE}"
             )
 
 
-def lattice_shifts(dumped: Triangle, computed: PeriodicMatrix, sites: np.ndarray) -> np.ndarray:
-    """Return the cell vectors by which to move each atom, so that the computed images are the dumped ones.
-
-    For a pair of atoms, the mean of R weighted by S² moves by exactly the difference of their shifts.
-    """
-    from scipy.sparse import csgraph
-
-    atoms = int(sites[-1]) + 1
-    weights, centres = [], []
-    for matrix in (dumped, computed):
-        keep = (sites[matrix.rows] < sites[matrix.columns]) & (np.abs(matrix.values) > 1e-7)
-        pair = (sites[matrix.rows[keep]], sites[matrix.columns[keep]])
-        squares, steps = matrix.values[keep] ** 2, matrix.translations[matrix.images[keep]]
-        weights.append(sparse.csr_array((squares, pair), (atoms, atoms)))
-        centres.append([sparse.csr_array((squares * step, pair), (atoms, atoms)) for step in steps.T])
-    strength = weights[0].minimum(weights[1])
-    strength.data = 1 / strength.data
-    tree = csgraph.minimum_spanning_tree(strength).tocoo()
-    links: list[list[tuple[int, np.ndarray]]] = [[] for _ in range(atoms)]
-    if tree.nnz:
-        first, second = np.minimum(tree.row, tree.col), np.maximum(tree.row, tree.col)
-        means = [
-            np.stack([np.ravel(axis[first, second]) / np.ravel(weight[first, second]) for axis in centre], 1)
-            for weight, centre in zip(weights, centres, strict=True)
-        ]
-        for a, b, offset in zip(first, second, np.rint(means[1] - means[0]), strict=True):
-            links[a].append((b, offset))
-            links[b].append((a, -offset))
-    return _spread(links)
+def check_same_pairs(
+    matrix: Triangle, blocks: np.ndarray, expected: np.ndarray, sites: np.ndarray, other: Triangle
+) -> None:
+    """Refuse `blocks` that lack an `expected` one: CP2K fills H and S from one list of pairs of atoms."""
+    if len(lacking := np.setdiff1d(expected, blocks, assume_unique=True)):
+        image, first, second = np.unravel_index(lacking[0], (len(matrix.files), sites[-1] + 1, sites[-1] + 1))
+        raise DumpError(
+            f"{matrix.files[image]}: is cut short, or from another run: it has nothing between atoms "
+            f"{first + 1} and {second + 1}, which {other.files[image].name} has. {_CURE}"
+        )
 
 
-def _spread(links: list[list[tuple[int, np.ndarray]]]) -> np.ndarray:
-    """Add up the offsets along the links of a forest, from 0 at the first atom of each tree."""
-    shifts, seen = np.zeros((len(links), 3)), set()
-    for root in range(len(links)):
-        pending = [] if root in seen else [root]
-        while pending:
-            seen.add(atom := pending.pop())
-            for neighbour, offset in links[atom]:
-                if neighbour not in seen:
-                    shifts[neighbour] = shifts[atom] + offset
-                    pending.append(neighbour)
-    return shifts
+def blocks_above(triangle: Triangle, sites: np.ndarray, floor: float) -> np.ndarray:
+    """Return the numbers that `atom_blocks` gives to the blocks with an entry above `floor`."""
+    starts, blocks = atom_blocks(triangle, sites)
+    return np.unique(blocks[np.logical_or.reduceat(np.abs(triangle.values) > floor, starts)])
+
+
+def _beyond_ends(matrix: Triangle, witness: Triangle) -> Iterator[slice]:
+    """Yield, for each file of the matrix, the witness's entries of that image that come after its last."""
+    bounds = np.arange(len(matrix.files) + 1, dtype=np.int32)
+    ends, spans = np.searchsorted(matrix.images, bounds), np.searchsorted(witness.images, bounds)
+    for image in range(len(matrix.files)):
+        start, stop = spans[image], spans[image + 1]
+        if (last := ends[image + 1] - 1) >= ends[image]:
+            row, rows = matrix.rows[last], witness.rows[start:stop]
+            low, high = start + np.searchsorted(rows, row), start + np.searchsorted(rows, row, side="right")
+            start = low + np.searchsorted(witness.columns[low:high], matrix.columns[last], side="right")
+        yield slice(start, stop)

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -86,11 +87,16 @@ def find_dumps(folder: Path, files: list[Path]) -> Dumps:
     for dump in steps:
         if not all(dump.hamiltonians):
             raise MissingDumpError(
-                f"{min(dump.overlap.values())}: the KS dump of one spin is missing beside it. Restore the file."
+                f"{min(dump.overlap.values())}: the KS dump of one spin is missing beside it. Restore it."
             )
     prefixes = {match["matrix"]: match["prefix"] for _, match in named}
-    warnings = [f"{folder}: steps {partial} have only one of KS and S, and were left out."] if partial else []
-    return Dumps(steps, (prefixes["KS"], prefixes["S"]), warnings)
+    warning = f"{folder}: steps {list_steps(partial)} have only one of KS and S, and were left out."
+    return Dumps(steps, (prefixes["KS"], prefixes["S"]), [warning] if partial else [])
+
+
+def list_steps(steps: Sequence[int | None]) -> str:
+    """Name the first few steps, for a message."""
+    return ", ".join(map(str, steps[:10])) + (" and more" if len(steps) > 10 else "")
 
 
 def _step(levels: str | None) -> int | None:
@@ -101,15 +107,15 @@ def _step(levels: str | None) -> int | None:
 def _check_one_run(folder: Path, named: list[tuple[Path, re.Match[str]]]) -> None:
     if not named:
         raise MissingDumpError(
-            f"{folder}: holds no matrix dumps (*.csr). Add these lines to &FORCE_EVAL/&DFT of the CP2K input, "
-            f"and run it again:\n\n{INPUT_LINES}"
+            f"{folder}: holds no matrix dumps (*.csr). Add these lines to &FORCE_EVAL/&DFT of the CP2K "
+            f"input, and run it again:\n\n{INPUT_LINES}"
         )
     for matrix in ("KS", "S"):
         ours = {(m["prefix"], m["space"]): path for path, m in named if m["matrix"] == matrix}
         if not ours:
             raise MissingDumpError(
-                f"{folder}: the {matrix} dump (*{matrix}_SPIN_1*.csr) is missing. Restore it, or run CP2K again "
-                f"with these lines in &FORCE_EVAL/&DFT:\n\n{INPUT_LINES}"
+                f"{folder}: the {matrix} dump (*{matrix}_SPIN_1*.csr) is missing. Restore it, or run CP2K "
+                f"again with these lines in &FORCE_EVAL/&DFT:\n\n{INPUT_LINES}"
             )
         if in_k_space := [path for (_, space), path in ours.items() if space == "K"]:
             raise DumpError(

@@ -1,158 +1,125 @@
-"""Where the atoms were at each step of a run."""
+"""Where the atoms were at each step that dumped."""
 
-from dataclasses import dataclass, field
+import re
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import cellpar_to_cell
 
 from aiida_kubo.errors import KuboError
-from aiida_kubo.io.cp2k.input import Section, force_eval, read_input
-from aiida_kubo.io.cp2k.output import RunOutput
+from aiida_kubo.io.cp2k.dumps import StepDump, list_steps, mixed_runs
+from aiida_kubo.io.cp2k.folder import RunFolder, list_files
+from aiida_kubo.io.cp2k.input import Section, read_input
 from aiida_kubo.io.cp2k.preprocessor import locate
-from aiida_kubo.io.cp2k.subsystem import (
-    LENGTH_UNITS,
-    Kind,
-    Subsystem,
-    external_restart,
-    kinds_of,
-    periodicity,
-    read_cell,
-    read_subsystem,
-)
+from aiida_kubo.io.cp2k.starting_point import StartingPoint
+from aiida_kubo.io.cp2k.subsystem import LENGTH_UNITS, external_restart, is_cell, read_subsystem
 from aiida_kubo.io.structure import read_frames
+from aiida_kubo.io.text import plain_name, read_start
 from aiida_kubo.io.trajectory import add_cells, cell_of, frames_by_step
 
-MOVING = {
-    "MD": "MD",
-    "MOLECULAR_DYNAMICS": "MD",
-    "GEO_OPT": "GEO_OPT",
-    "GEOMETRY_OPTIMIZATION": "GEO_OPT",
-    "CELL_OPT": "CELL_OPT",
-}
+_CP2K_XYZ = re.compile(r"\s*\d+\s*\n\s*i =")
 
 
-@dataclass
-class Geometries:
-    """The atoms at each step, with the file that they came from."""
+class Geometry(NamedTuple):
+    """The atoms at one step, and the file that they came from."""
 
-    steps: dict[int, tuple[Atoms, str]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-
-
-def starting_subsystem(
-    folder: Path, root: Section, output: RunOutput | None, structure: Atoms | None, source: str
-) -> Subsystem:
-    """Return the kinds and atoms of the input, or of a `structure` that stands in for its coordinates."""
-    if structure is None:
-        if not root:
-            raise KuboError(
-                f"{folder}: holds no CP2K input of this run. Copy it there, or give the atoms and the cell "
-                "with --structure FILE."
-            )
-        return read_subsystem(root, folder)
-    atoms = Atoms(structure.numbers, structure.positions, cell=structure.cell, pbc=structure.pbc)
-    if atoms.cell.rank < 3:
-        atoms.cell = read_cell(root, folder)[0] if root else _printed_cell(output, source)
-    subsys = force_eval(root)["SUBSYS"]
-    if subsys["CELL"]:
-        atoms.pbc = periodicity(subsys["CELL"].word("PERIODIC", default="XYZ"), subsys["CELL"].place)
-    elif output and output.periodicity:
-        atoms.pbc = periodicity(output.periodicity, str(output.path))
-    elif structure.cell.rank < 3:
-        atoms.pbc = True
-    return Subsystem(_kinds_for(atoms, folder, root, output, source), atoms)
+    atoms: Atoms
+    source: str
 
 
-def _kinds_for(
-    atoms: Atoms, folder: Path, root: Section, output: RunOutput | None, source: str
-) -> list[Kind]:
-    symbols = atoms.get_chemical_symbols()
-    try:
-        kinds = read_subsystem(root, folder).kinds
-    except KuboError:
-        # The coordinates of the input are gone, which is why a structure was given.
-        if root or not output or len(output.atom_kinds) != len(atoms):
-            return kinds_of(symbols, force_eval(root)["SUBSYS"])
-        numbered = list(zip(symbols, output.atom_kinds, strict=True))
-        return kinds_of([f"{symbol}_{number}" for symbol, number in numbered], Section())
-    if [kind.element for kind in kinds] != symbols:
-        raise KuboError(
-            f"{source}: its atoms, {atoms.get_chemical_formula()}, are not those of {root.place} in the same "
-            "order. Give the structure of this run."
-        )
-    return kinds
+def pair_dumps(run: RunFolder, start: StartingPoint) -> tuple[list[tuple[StepDump, Geometry]], list[str]]:
+    """Return each dump whose geometry is known, with that geometry, and the warnings."""
+    dumps, first = run.dumps.steps, Geometry(start.atoms, start.source)
+    if not run.motion and len(dumps) > 1:
+        raise mixed_runs(*(min(dump.overlap.values()) for dump in dumps[:2]))
+    if not run.motion:
+        return [(dumps[0], first)], []
+    geometries, warnings = _trajectory(run, start.atoms, {dump.step for dump in dumps})
+    if start.given and len(dumps) == 1 and dumps[0].step not in geometries:
+        return [(dumps[0], first)], warnings
+    geometries = _restart_points(run, first) | geometries
+    steps = [max(geometries, default=0) if dump.step is None else dump.step for dump in dumps]
+    paired = [(dump, geometries[step]) for dump, step in zip(dumps, steps, strict=True) if step in geometries]
+    if lacking := [step for step in steps if step not in geometries]:
+        problem = f"{run.path}: no trajectory gives the atoms and cell at steps {list_steps(lacking)}"
+        if not paired:
+            raise KuboError(f"{problem}. Restore it, or print &TRAJECTORY and &CELL at each step that dumps.")
+        warnings.append(f"{problem}, whose dumps were left out.")
+    return paired, warnings
 
 
-def _printed_cell(output: RunOutput | None, source: str) -> np.ndarray:
-    """Return the cell of the output, whose vectors have three decimals but lengths and angles six."""
-    if output and len(output.cell_vectors) >= 3 and len(output.cell_angles) >= 3:
-        printed = np.array(output.cell_vectors[:3])
-        if abs(np.linalg.det(printed[:, :3])) > 1e-3:
-            standard = cellpar_to_cell([*printed[:, 3], *output.cell_angles[:3]])
-            left, _, right = np.linalg.svd(standard.T @ printed[:, :3])
-            return standard if np.abs(standard - printed[:, :3]).max() < 1e-3 else standard @ left @ right
-    raise KuboError(f"{source}: has no cell. Give a format that has one, such as extended XYZ or POSCAR.")
+def _restart_points(run: RunFolder, first: Geometry) -> dict[int, Geometry]:
+    """Return the geometries of the input and of the last restart file, each at the step that it names."""
 
+    def step_of(root: Section) -> int:
+        return int(root["MOTION"][str(run.motion)].number("STEP_START_VAL", default=0))
 
-def find_geometries(
-    folder: Path, root: Section, project: str, run_type: str, start: Atoms, source: str
-) -> Geometries:
-    """Gather the geometries of the input, the last restart file and the trajectory, the last foremost."""
-    found = Geometries()
-    counters = external_restart(root, folder, "COUNTERS") if root["EXT_RESTART"] else None
-    found.steps[_first_step(counters or root, run_type)] = (start, source)
-    if path := locate(folder, f"{project}-1.restart"):
-        try:
+    points = {}
+    # Either may be gone or cut short, and then the steps that need it are reported as lacking.
+    with suppress(KuboError):
+        if path := locate(run.path, f"{run.project}-1.restart"):
             restart = read_input(path)
-            found.steps.setdefault(
-                _first_step(restart, run_type), (read_subsystem(restart, folder).atoms, str(path))
-            )
-        except KuboError:
-            found.warnings.append(f"{path}: cannot be read, and was not used.")
-    printed = root["MOTION/PRINT"]
-    endings = [f"pos-1.{ending}" for ending in ("xyz", "dcd", "pdb")]
-    if path := _printed_file(folder, project, printed["TRAJECTORY"], endings):
-        cells = _printed_file(folder, project, printed["CELL"], ["1.cell"])
-        varies = run_type == "CELL_OPT" or root["MOTION/MD"].word("ENSEMBLE").upper()[:2] in ("NP", "MS")
-        _add_trajectory(found, path, cells, printed["TRAJECTORY"], start, cell_varies=varies)
-    found.steps = {step: pair for step, pair in found.steps.items() if len(pair[0]) == len(start)}
-    return found
+            if len(atoms := read_subsystem(restart, run.path)[1]) == len(first.atoms):
+                points[step_of(restart)] = Geometry(atoms, str(path))
+    with suppress(KuboError):
+        points[step_of(external_restart(run.root, run.path, "COUNTERS") or run.root)] = first
+    return points
 
 
-def _first_step(root: Section, run_type: str) -> int:
-    return int(root["MOTION"][run_type].number("STEP_START_VAL", default=0))
+def _trajectory(
+    run: RunFolder, start: Atoms, wanted: set[int | None]
+) -> tuple[dict[int, Geometry], list[str]]:
+    """Return the geometries of the wanted steps and of the last one, and the trajectory's warnings."""
+    printed = run.root["MOTION/PRINT"]
+    endings = ["pos-1.dcd", "pos-1.xyz"]
+    if not printed["TRAJECTORY"].word("FORMAT").upper().startswith("DCD"):
+        endings.reverse()
+    if not (path := _printed_file(run, printed["TRAJECTORY"], endings) or _renamed_trajectory(run.path)):
+        return {}, []
+    read = read_frames(path)
+    if any(frame.step is None for frame in read.frames):
+        return {}, [f"{path}: numbers no steps, and was not used. Print it as XMOL or DCD."]
+    read = frames_by_step(path, read)
+    frames = [frame for frame in read.frames if frame.step in wanted or frame is read.frames[-1]]
+    unit = printed["TRAJECTORY"].keyword("UNIT")
+    scale = unit.unit(unit.words[-1], LENGTH_UNITS) if unit else 1.0
+    for frame in frames:
+        frame.positions, frame.cell = (
+            frame.positions * scale,
+            None if frame.cell is None else frame.cell * scale,
+        )
+    if cells := _printed_file(run, printed["CELL"], ["1.cell"]):
+        add_cells(frames, cells)
+    fixed = run.motion != "CELL_OPT" and run.root["MOTION/MD"].word("ENSEMBLE").upper()[:2] not in (
+        "NP",
+        "MS",
+    )
+    geometries = {}
+    for frame in frames:
+        known = fixed if frame.cell is None else bool(np.isfinite(frame.cell).all()) and is_cell(frame.cell)
+        if known and len(frame.positions) == len(start):
+            atoms = Atoms(start.numbers, frame.positions, cell=cell_of(path, frame, start), pbc=start.pbc)
+            geometries[frame.step or 0] = Geometry(atoms, f"step {frame.step} of {path}")
+    return geometries, read.warnings
 
 
-def _printed_file(folder: Path, project: str, section: Section, endings: list[str]) -> Path | None:
+def _printed_file(run: RunFolder, section: Section, endings: list[str]) -> Path | None:
     """Find the file of a print key, under the name that its FILENAME gives."""
     name = line.argument if (line := section.keyword("FILENAME")) else ""
     if name.startswith("="):
-        return locate(folder, name[1:])
-    stem = name if "/" in name else f"{project}-{name}" if name else project
-    if section.word("FORMAT").upper().startswith("DCD"):
-        endings = sorted(endings, key=lambda ending: not ending.endswith("dcd"))
-    return next((path for ending in endings if (path := locate(folder, f"{stem}-{ending}"))), None)
+        return locate(run.path, name[1:])
+    stem = name if "/" in name else f"{run.project}-{name}" if name else run.project
+    return next((path for ending in endings if (path := locate(run.path, f"{stem}-{ending}"))), None)
 
 
-def _add_trajectory(
-    found: Geometries, path: Path, cells: Path | None, section: Section, start: Atoms, *, cell_varies: bool
-) -> None:
-    read = read_frames(path)
-    if any(frame.step is None for frame in read.frames):
-        found.warnings.append(f"{path}: numbers no steps, and was not used. Print it as XYZ or DCD.")
-        return
-    read = frames_by_step(path, read)
-    found.warnings += read.warnings
-    if unit := section.keyword("UNIT"):
-        for frame in read.frames:
-            frame.positions = frame.positions * (scale := unit.unit(unit.words[-1], LENGTH_UNITS))
-            frame.cell = None if frame.cell is None else frame.cell * scale
-    if cells:
-        add_cells(read.frames, cells)
-    for frame in read.frames:
-        known = not cell_varies if frame.cell is None else bool(np.isfinite(frame.cell).all())
-        if known and len(frame.positions) == len(start):
-            atoms = Atoms(start.numbers, frame.positions, cell=cell_of(path, frame, start), pbc=start.pbc)
-            found.steps[frame.step or 0] = (atoms, f"step {frame.step} of {path}")
+def _renamed_trajectory(folder: Path) -> Path | None:
+    """Return the one file that looks like a trajectory of CP2K's, if there is just one."""
+    found = [
+        path
+        for path in list_files(folder)
+        if not re.search(r"-(frc|vel)-\d+\.|\.csr$", name := plain_name(path))
+        and (name.endswith(".dcd") or _CP2K_XYZ.match(read_start(path, 100)))
+    ]
+    return found[0] if len(found) == 1 else None

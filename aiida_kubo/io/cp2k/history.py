@@ -9,79 +9,87 @@ from aiida_kubo.io.cp2k.errors import DumpError, MissingDumpError, UnconvergedSc
 from aiida_kubo.io.cp2k.output import Evaluation, RunOutput
 
 
-def check_finished(folder: Path, output: RunOutput | None, allow_unconverged: bool) -> list[str]:
-    """Refuse a run that is not known to have finished, and return the warnings about one that is let pass."""
-    if output is None:
+def check_finished(folder: Path, runs: list[RunOutput], *, allow_unconverged: bool) -> list[str]:
+    """Refuse a run that is not known to have finished, and return the warning about one that is let pass."""
+    if not runs:
         problem = f"{folder}: holds no CP2K output of these dumps, so nothing shows that the SCF converged"
         if allow_unconverged:
             return [f"{problem}."]
         raise UnfinishedRunError(
             f"{problem}. Copy the output or the job's log there, or pass --allow-unconverged."
         )
-    if output.abort_message and "SCF run NOT converged" in output.abort_message:
+    last = runs[-1]
+    if "SCF run NOT converged" in (last.abort_message or ""):
         raise UnconvergedScfError(
-            f"{output.path}: the SCF did not converge, and CP2K aborted. Raise MAX_SCF or change the mixing, "
+            f"{last.path}: the SCF did not converge, and CP2K aborted. Raise MAX_SCF or change the mixing, "
             "and run it again."
         )
-    if output.abort_message:
+    if last.abort_message is not None:
         raise UnfinishedRunError(
-            f"{output.path}: CP2K aborted: {output.abort_message}. Mend that, and rerun it."
+            f"{last.path}: CP2K aborted with `{last.abort_message}`. Mend that and rerun."
         )
-    if not output.finished:
+    if not last.finished:
         raise UnfinishedRunError(
-            f"{output.path}: the run did not finish, so its dumps may be incomplete or those of an earlier "
+            f"{last.path}: the run did not finish, so its dumps may be incomplete or those of an earlier "
             "run. Wait for it, or run it again."
         )
     return []
 
 
-def check_converged(label: str, output: RunOutput | None, evaluation: Evaluation, allow: bool) -> list[str]:
+def check_converged(label: str, runs: list[RunOutput], evaluation: Evaluation, *, allow: bool) -> list[str]:
     """Refuse a step whose SCF did not converge, or return the warning about it."""
-    if output is None or evaluation.converged:
+    if not runs or evaluation.converged:
         return []
-    if evaluation.converged is None and output.scf_converged:
-        return [f"{label}: {output.path.name} does not say whether the SCF converged."]
-    problem = f"{label}: the SCF did not converge ({output.path.name})"
+    last = runs[-1]
+    if evaluation.converged is None and last.scf_converged:
+        # At PRINT_LEVEL SILENT, CP2K speaks only of failures.
+        silent = not any(other.converged for other in last.evaluations)
+        return [] if silent else [f"{label}: no output says whether the SCF of this step converged."]
+    problem = f"{label}: the SCF did not converge ({last.path.name})"
     if allow:
         return [f"{problem}, so the result is not converged either."]
-    cure = "Give the run more time" if output.out_of_time else "Raise MAX_SCF or change the mixing"
+    cure = "Give the run more time" if last.out_of_time else "Raise MAX_SCF or change the mixing"
     raise UnconvergedScfError(
-        f"{problem}. {cure} and rerun it, or pass --allow-unconverged to go on regardless."
+        f"{problem}. {cure} and rerun, or pass --allow-unconverged to go on regardless."
     )
 
 
-def evaluations_by_step(runs: list[RunOutput], dumps: list[StepDump], *, moving: bool) -> list[Evaluation]:
+def evaluations_by_step(
+    runs: list[RunOutput], dumps: list[StepDump], *, moving: bool
+) -> dict[int | None, Evaluation]:
     """Return the evaluation that wrote each dump: the last one of its step, or an empty one."""
     evaluations = [evaluation for run in (runs if moving else runs[-1:]) for evaluation in run.evaluations]
     last = evaluations[-1] if evaluations else Evaluation()
-    if not moving:
-        return [last]
     numbered = {evaluation.step: evaluation for evaluation in evaluations if evaluation.step is not None}
     tables = [evaluation for evaluation in evaluations if evaluation.images]
-    if not numbered and len(tables) == len(dumps):
+    if moving and not numbered and len(tables) == len(dumps):
         # The output numbers no steps, but each dump printed its table.
-        return tables
-    return [last if dump.step is None else numbered.get(dump.step, Evaluation()) for dump in dumps]
+        return {dump.step: evaluation for dump, evaluation in zip(dumps, tables, strict=True)}
+    steps = (dump.step for dump in dumps)
+    return {step: numbered.get(step, Evaluation()) if moving and step is not None else last for step in steps}
 
 
-def translations_of(dump: StepDump, evaluation: Evaluation, output: RunOutput | None) -> np.ndarray:
+def translations_of(dump: StepDump, evaluation: Evaluation) -> np.ndarray:
     """Return the cell of each image of a step, having checked that every image has its files."""
     example = min(dump.overlap.values())
     tables = list(evaluation.images.values())
     if dump.folded and tables:
         raise DumpError(
-            f"{example}: is folded, but the last run dumped images. Keep each run in its own folder."
+            f"{example}: is one matrix, but the last run dumped images. Keep each run in a folder of its "
+            "own, and give the dumps no FILENAME that starts with `=`."
         )
     if dump.folded:
         return np.zeros((1, 3), int)
-    if not tables:
+    expected = set(range(1, len(tables[0]) + 1 if tables else 0))
+    if (
+        not expected
+        or len(np.unique(tables[0], axis=0)) < len(expected)
+        or not np.array_equal(tables[0], tables[-1])
+    ):
         raise DumpError(
             f"{example}: the cell of each image is listed only in CP2K's output, under `CSR write|`, and "
-            f"{output.path.name if output else 'the folder'} has no such list. Restore the output of this run."
+            "that list is missing or corrupt. Restore the output of this run."
         )
-    expected = set(range(1, len(tables[0]) + 1))
-    if len(np.unique(tables[0], axis=0)) < len(expected) or not np.array_equal(tables[0], tables[-1]):
-        raise DumpError(f"{output and output.path}: its lists of images are corrupt. Restore the output.")
     for files in (dump.overlap, *dump.hamiltonians):
         if extra := set(files) - expected:
             raise DumpError(
@@ -89,9 +97,9 @@ def translations_of(dump: StepDump, evaluation: Evaluation, output: RunOutput | 
                 "Keep each run in a folder of its own."
             )
         if missing := expected - set(files):
-            name = files[min(files)].name.replace(f"_R_{min(files)}", f"_R_{min(missing)}")
+            head, _, tail = str(files[min(files)]).rpartition(f"_R_{min(files)}")
             raise MissingDumpError(
-                f"{example.with_name(name)}: is missing ({len(missing)} of {len(expected)} images are). Copy all "
-                "the files of the dump, the empty ones too."
+                f"{head}_R_{min(missing)}{tail}: is missing ({len(missing)} of {len(expected)} images are). "
+                "Copy all the files of the dump, the empty ones too."
             )
     return tables[0]

@@ -69,7 +69,7 @@ def from_folded(
     order, counts = np.argsort(owner, kind="stable"), np.bincount(owner, minlength=len(pairs))
     entry_pairs = np.repeat(stretch_pairs.astype(np.int32), np.diff(starts, append=len(triangle.rows)))
     rows, columns, values = triangle.rows, triangle.columns, triangle.values * scale
-    choice = (np.cumsum(counts) - counts)[entry_pairs]
+    choice = (np.cumsum(counts) - counts).astype(np.int32)[entry_pairs]
     if len(owner) > len(pairs):
         # An entry at exactly half the cell is shared between its equally short images.
         copies = counts[entry_pairs]

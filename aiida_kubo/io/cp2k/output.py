@@ -38,6 +38,7 @@ _EVENTS = {
     "screening": r"eps_pgf_orb:",
     "vector": r"CELL\| Vector [abc]",
     "angle": r"CELL\| Angle",
+    "kind": r"\d\. Atomic kind:",
     "basis": r"Orbital Basis Set",
     "atoms": r"MODULE QUICKSTEP: +ATOMIC COORDINATES",
 } | {name: re.escape(text) for name, text in _FACTS.items()}
@@ -80,6 +81,7 @@ class RunOutput:
     spin_electrons: list[float] = field(default_factory=list)
     cell_vectors: list[list[float]] = field(default_factory=list)
     cell_angles: list[float] = field(default_factory=list)
+    kind_names: list[str] = field(default_factory=list)
     basis_names: list[str] = field(default_factory=list)
     atom_kinds: list[int] = field(default_factory=list)
     evaluations: list[Evaluation] = field(default_factory=list)
@@ -167,6 +169,8 @@ def _record_system(run: RunOutput, event: str, rest: str, lines: Iterator[str]) 
         run.cell_vectors.append([to_float(words[index]) for index in (1, 2, 3, -1)])
     elif event == "angle":
         run.cell_angles.append(to_float(words[-1]))
+    elif event == "kind":
+        run.kind_names.append(words[0])
     elif event == "basis":
         run.basis_names.append(words[0])
     elif event == "atoms" and not run.atom_kinds:

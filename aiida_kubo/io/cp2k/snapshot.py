@@ -9,6 +9,7 @@ from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k import checks
 from aiida_kubo.io.cp2k.dumps import StepDump
 from aiida_kubo.io.cp2k.matrices import Triangle, from_folded, from_images, read_triangle
+from aiida_kubo.io.cp2k.wrapping import lattice_shifts
 from aiida_kubo.physics.basis import Basis, orbital_momenta, orbital_sites
 from aiida_kubo.physics.integrals import overlap_and_dipoles
 from aiida_kubo.physics.model import TightBindingModel
@@ -43,25 +44,26 @@ class Snapshot:
     def read(self) -> TightBindingModel:
         """Read the matrices, compute the dipoles, and check the overlap."""
         sites = orbital_sites(self.bases)
-        overlap = read_triangle(self.dump.overlap, self.translations, len(sites))
-        hamiltonians = [
-            read_triangle(files, self.translations, len(sites)) for files in self.dump.hamiltonians
+        triangles = [
+            read_triangle(files, self.translations, len(sites))
+            for files in (self.dump.overlap, *self.dump.hamiltonians)
         ]
-        overlap_threshold = _threshold(overlap, self.precision.overlap_threshold)
-        for hamiltonian in hamiltonians:
-            threshold = _threshold(hamiltonian, self.precision.hamiltonian_threshold)
-            checks.check_not_cut(hamiltonian, overlap, max(100 * threshold, 1e-9))
-        tolerance = checks.overlap_tolerance(self.precision.screening, overlap_threshold)
-        positions, dipoles = self._checked_geometry(overlap, sites, tolerance)
+        positions, dipoles, difference = self._geometry(triangles[0], sites)
+        self._check(triangles[0], triangles[1:], difference, sites)
+        # Each triangle is let go as soon as it is complete, which lowers the peak of memory.
+        overlap = self._complete(triangles.pop(0), sites, 1.0)
+        hamiltonians = tuple(
+            self._complete(triangles.pop(0), sites, HARTREE_EV) for _ in self.dump.hamiltonians
+        )
         return TightBindingModel(
             cell=self.atoms.cell.array.copy(),
             pbc=self.atoms.pbc.copy(),
             positions=positions,
             orbital_sites=sites,
-            hamiltonians=tuple(self._complete(matrix, sites, HARTREE_EV) for matrix in hamiltonians),
+            hamiltonians=hamiltonians,
             electrons=self.electrons,
             spin_degeneracy=2 // len(hamiltonians),
-            overlap=self._complete(overlap, sites, 1.0),
+            overlap=overlap,
             dipoles=dipoles,
             folded=self.dump.folded and bool(self.atoms.pbc.any()),
             symbols=tuple(self.atoms.get_chemical_symbols()),
@@ -78,25 +80,49 @@ class Snapshot:
             triangle, sites, self.atoms.positions, self.atoms.cell.array, self.atoms.pbc, scale
         )
 
-    def _checked_geometry(
-        self, dumped: Triangle, sites: np.ndarray, tolerance: float
-    ) -> tuple[np.ndarray, PeriodicMatrix]:
-        """Return the positions that the dump's translations refer to, and the dipoles at them."""
-        cell, positions = self.atoms.cell.array, self.atoms.positions.copy()
-        if not self.dump.folded:
+    def _tolerance(self, overlap: Triangle) -> float:
+        threshold = _threshold(overlap, self.precision.overlap_threshold)
+        return checks.overlap_tolerance(self.precision.screening, threshold)
+
+    def _geometry(self, dumped: Triangle, sites: np.ndarray) -> tuple[np.ndarray, PeriodicMatrix, Triangle]:
+        """Return the positions that the translations refer to, the dipoles, and the error of the overlap."""
+        cell, positions, folded = self.atoms.cell.array, self.atoms.positions.copy(), self.dump.folded
+        if not folded:
             positions -= (np.rint(positions @ np.linalg.inv(cell)) * self.atoms.pbc) @ cell
         overlap, dipoles = self._integrals(positions)
-        deviation = checks.largest_deviation(dumped, overlap, folded=self.dump.folded)
+        difference = checks.differences(dumped, overlap, folded=folded)
+        if folded or difference.values.max(initial=0) <= self._tolerance(dumped):
+            return positions, dipoles, difference
         # An atom on a face may have been wrapped either way, and CP2K may have centred the atoms first.
-        if deviation.size > tolerance and not self.dump.folded:
-            if (shifts := checks.lattice_shifts(dumped, overlap, sites) * self.atoms.pbc).any():
-                del overlap, dipoles
-                positions += shifts @ cell
-                overlap, dipoles = self._integrals(positions)
-                deviation = min(deviation, checks.largest_deviation(dumped, overlap, folded=False))
-        if not deviation.size <= tolerance:
-            raise checks.overlap_refusal(dumped, deviation, tolerance, sites, self.source)
-        return positions, dipoles
+        moved = positions + (lattice_shifts(dumped, overlap, sites) * self.atoms.pbc) @ cell
+        del overlap, dipoles
+        overlap, dipoles = self._integrals(moved)
+        second = checks.differences(dumped, overlap, folded=False)
+        # Shifts read from a damaged dump are no better, and the first difference then shows the damage.
+        worse = (
+            second.values.max(initial=0) > self._tolerance(dumped)
+            and second.values.sum() > difference.values.sum()
+        )
+        return moved, dipoles, difference if worse else second
+
+    def _check(
+        self, overlap: Triangle, hamiltonians: list[Triangle], difference: Triangle, sites: np.ndarray
+    ) -> None:
+        checks.check_overlap(overlap, difference, self._tolerance(overlap), sites, self.source)
+        dumped = checks.blocks_above(overlap, sites, 0)
+        missed = checks.blocks_above(
+            difference, sites, 3 * _threshold(overlap, self.precision.overlap_threshold)
+        )
+        for hamiltonian in hamiltonians:
+            threshold = _threshold(hamiltonian, self.precision.hamiltonian_threshold)
+            checks.check_hamiltonian_ends(hamiltonian, overlap, threshold)
+            listed = checks.blocks_above(hamiltonian, sites, 0)
+            checks.check_same_pairs(
+                overlap, dumped, np.intersect1d(listed, missed, assume_unique=True), sites, hamiltonian
+            )
+            if not np.array_equal(listed, dumped):
+                large = checks.blocks_above(overlap, sites, max(30 * threshold, 1e-10))
+                checks.check_same_pairs(hamiltonian, listed, large, sites, overlap)
 
     def _integrals(self, positions: np.ndarray) -> tuple[PeriodicMatrix, PeriodicMatrix]:
         try:

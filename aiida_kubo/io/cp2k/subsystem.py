@@ -32,31 +32,22 @@ class Kind:
     section: Section = field(default_factory=Section)
 
 
-@dataclass(frozen=True, eq=False)
-class Subsystem:
-    """The kind of each atom, and the structure."""
-
-    kinds: list[Kind]
-    atoms: Atoms
-
-
 def read_input_structure(path: Path) -> Atoms:
     """Return the structure that an input or restart file starts from."""
-    root = read_input(path)
-    return read_subsystem(root, path.parent).atoms
+    return read_subsystem(read_input(path), path.parent)[1]
 
 
-def read_subsystem(root: Section, folder: Path) -> Subsystem:
-    """Return the atoms at which CP2K starts, before any centring."""
+def read_subsystem(root: Section, folder: Path) -> tuple[list[Kind], Atoms]:
+    """Return the kind of each atom, and the atoms at which CP2K starts, before any centring."""
     subsys = subsys_of(root)
     source = subsys_of(external_restart(root, folder, "POS") or root)
     labels, positions = _coordinates(source, folder)
-    shifts = np.indices(_repeats(source["TOPOLOGY"], len(labels))[::-1]).reshape(3, -1)[::-1].T
+    shifts = np.indices(tuple(_repeats(source["TOPOLOGY"], len(labels))[::-1])).reshape(3, -1)[::-1].T
     if len(shifts) > 1:
         positions = (positions + (shifts @ _unit_cell(source, folder))[:, None]).reshape(-1, 3)
     kinds = kinds_of(labels * len(shifts), subsys)
     cell, pbc = read_cell(root, folder)
-    return Subsystem(kinds, Atoms([kind.element for kind in kinds], positions, cell=cell, pbc=pbc))
+    return kinds, Atoms([kind.element for kind in kinds], positions, cell=cell, pbc=pbc)
 
 
 def subsys_of(root: Section) -> Section:
@@ -70,9 +61,14 @@ def read_cell(root: Section, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the cell vectors as rows, and which are periodic."""
     subsys = subsys_of(external_restart(root, folder, "CELL") or root)
     cell = _unit_cell(subsys, folder) * _repeats(subsys["CELL"], 1)[:, None]
-    if not (np.abs(cell).max() < 1e6 and abs(np.linalg.det(cell)) > 1e-3):
+    if not is_cell(cell):
         raise KuboError(f"{subsys['CELL'].place}: the cell is flat or absurdly large. Check its vectors.")
     return cell, periodicity(subsys["CELL"].word("PERIODIC", default="XYZ"), subsys["CELL"].place)
+
+
+def is_cell(vectors: np.ndarray) -> bool:
+    """Say whether three vectors span a volume that could hold atoms."""
+    return bool(np.abs(vectors).max() < 1e6 and abs(np.linalg.det(vectors)) > 1e-3)
 
 
 def periodicity(word: str, place: str) -> np.ndarray:
@@ -93,13 +89,14 @@ def external_restart(root: Section, folder: Path, part: str) -> Section | None:
     return read_input(_named_file(folder, names[-1], section), folder)
 
 
-def kinds_of(labels: list[str], subsys: Section) -> list[Kind]:
+def kinds_of(labels: list[str], subsys: Section, elements: dict[str, str] | None = None) -> list[Kind]:
     """Return the kind of each label, with the &KIND that CP2K would choose for it."""
     sections = {section.parameter.upper(): section for section in reversed(subsys.sections("KIND"))}
+    known = {label.upper(): element for label, element in (elements or {}).items()}
     kinds = {}
     for name in dict.fromkeys(label.upper() for label in labels):
         own = sections.get(name) or sections.get(name.split("_")[0]) or Section()
-        if not (element := element_of(own.word("ELEMENT") or name)):
+        if not (element := known.get(name) or element_of(own.word("ELEMENT") or name)):
             raise KuboError(f"{subsys.place}: the atom {name!r} is no element. Give its &KIND an ELEMENT.")
         section = own or sections.get(element.upper()) or sections.get("DEFAULT") or sections.get("") or own
         kinds[name] = Kind(name, element, section)
@@ -162,7 +159,7 @@ def _coordinates(subsys: Section, folder: Path) -> tuple[list[str], np.ndarray]:
     topology = subsys["TOPOLOGY"]
     file_format = topology.word("COORD_FILE_FORMAT", "COORDINATE", default="OFF").upper()
     names = topology.file_names("COORD_FILE_NAME")
-    # Where both are given, as in a restart file, CP2K takes the labels from the file and then &COORD.
+    # A restart file keeps the name of the first coordinates, and its own &COORD overrides them.
     if subsys["COORD"].lines or not names or file_format == "OFF":
         return _coord_section(subsys["COORD"], subsys, folder)
     path = _named_file(folder, names[-1], topology)

@@ -1,0 +1,82 @@
+"""The kinds and atoms of a run: from its input, or from a structure that stands in for it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import cellpar_to_cell
+
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.cp2k.folder import RunFolder
+from aiida_kubo.io.cp2k.input import force_eval
+from aiida_kubo.io.cp2k.output import RunOutput
+from aiida_kubo.io.cp2k.subsystem import Kind, is_cell, kinds_of, periodicity, read_cell, read_subsystem
+from aiida_kubo.io.structure import read_structure
+
+
+@dataclass(frozen=True, eq=False)
+class StartingPoint:
+    """The kind of each atom and the structure, with its source and whether the user gave it."""
+
+    kinds: list[Kind]
+    atoms: Atoms
+    source: str
+    given: bool
+
+
+def starting_point(run: RunFolder, structure: Path | Atoms | None) -> StartingPoint:
+    """Return the atoms of the input, or those of `structure` completed from the input and the output."""
+    if structure is None:
+        if not run.root:
+            raise KuboError(
+                f"{run.path}: holds no CP2K input of this run. Copy it there, or give the atoms and the "
+                "cell with --structure FILE."
+            )
+        return StartingPoint(*read_subsystem(run.root, run.path), run.root.place, given=False)
+    source = "the given structure" if isinstance(structure, Atoms) else str(structure)
+    given = structure if isinstance(structure, Atoms) else read_structure(structure)
+    cell = given.cell.array
+    if given.cell.rank < 3:
+        cell = read_cell(run.root, run.path)[0] if run.root else _printed_cell(run.output, source)
+    if not (is_cell(cell) and len(given) and (np.abs(given.positions) < 1e9).all()):
+        raise KuboError(f"{source}: has a flat cell, no atoms or NaN. Give the structure of this run.")
+    if section := force_eval(run.root)["SUBSYS/CELL"]:
+        pbc = periodicity(section.word("PERIODIC", default="XYZ"), section.place)
+    elif run.output.periodicity:
+        pbc = periodicity(run.output.periodicity, str(run.output.path))
+    else:
+        pbc = given.pbc | (given.cell.rank < 3)
+    atoms = Atoms(given.numbers, given.positions, cell=cell, pbc=pbc)
+    return StartingPoint(_kinds(run, atoms, source), atoms, source, given=True)
+
+
+def _kinds(run: RunFolder, atoms: Atoms, source: str) -> list[Kind]:
+    symbols = atoms.get_chemical_symbols()
+    try:
+        kinds, _ = read_subsystem(run.root, run.path)
+    except KuboError:
+        # The input's own atoms are gone, which is why a structure was given. The output may number the kinds.
+        if len(run.output.atom_kinds) == len(atoms) and len(run.output.kind_names) == max(
+            run.output.atom_kinds
+        ):
+            labels = [run.output.kind_names[number - 1] for number in run.output.atom_kinds]
+            return kinds_of(labels, force_eval(run.root)["SUBSYS"], dict(zip(labels, symbols, strict=True)))
+        return kinds_of(symbols, force_eval(run.root)["SUBSYS"])
+    if [kind.element for kind in kinds] != symbols:
+        raise KuboError(
+            f"{source}: its atoms, {atoms.get_chemical_formula()}, are not those of {run.root.place} in the "
+            "same order. Give the structure of this run."
+        )
+    return kinds
+
+
+def _printed_cell(output: RunOutput, source: str) -> np.ndarray:
+    """Return the cell of the output, whose vectors have three decimals but lengths and angles six."""
+    if len(output.cell_vectors) >= 3 and len(output.cell_angles) >= 3:
+        printed = np.array(output.cell_vectors[:3])
+        if is_cell(printed[:, :3]) and 2 * max(output.cell_angles[:3]) < sum(output.cell_angles[:3]) < 360:
+            standard = cellpar_to_cell([*printed[:, 3], *output.cell_angles[:3]])
+            left, _, right = np.linalg.svd(standard.T @ printed[:, :3])
+            return standard if np.abs(standard - printed[:, :3]).max() < 1e-3 else standard @ left @ right
+    raise KuboError(f"{source}: has no cell. Give a format that has one, such as extended XYZ or POSCAR.")
