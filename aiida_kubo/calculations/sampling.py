@@ -78,7 +78,7 @@ def draw_configuration(
 
 def _refusal(error: KuboError) -> ExitCode:
     # AiiDA reads `invalidates_cache` from a process's spec, and a function's spec has no exit codes.
-    if process := Process.current():
+    if isinstance(process := Process.current(), Process):
         process.node.base.caching.is_valid_cache = False
     return ExitCode(300, str(error))
 

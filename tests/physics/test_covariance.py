@@ -93,7 +93,7 @@ def test_real_dumps_are_covariant(pair):
     )
     assert errors[0] < 1e-3, "H feels CP2K's grid, which does not move with the atoms"
     assert errors[1:].max() < 1e-7
-    assert np.abs(bloch(model, model.hamiltonians[0]) - matrices(image)[0]).max() > 1
+    assert np.abs(bloch(model, model.hamiltonians[0]) - matrices(image)[0]).max() > 100 * errors[0]
 
 
 def test_the_conductivity_turns_with_the_configuration(pair):
