@@ -63,7 +63,7 @@ def assess(spectra: Sequence[ConfigurationSpectrum], points: OperatingPoints, av
         },
         "diagnostics": diagnostics,
         "converged": not doubts,
-        "warnings": doubts + list(_reminders(pool, converged=not doubts)),
+        "warnings": doubts + list(reminders(pool, converged=not doubts)),
     }
 
 
@@ -191,7 +191,7 @@ def _sampling_doubts(points: OperatingPoints, averaged: Result, judged: np.ndarr
         )
 
 
-def _reminders(pool: Pool, *, converged: bool) -> Iterator[str]:
+def reminders(pool: Pool, *, converged: bool) -> Iterator[str]:
     if converged and pool.settings.mu_offsets is None:
         yield "Convergence was judged at μ₀ and at each doping. To have other μ judged, give --mu-offsets."
     if pool.geometry.dimension < 3:

@@ -37,7 +37,7 @@ class OperatingPoints:
     def of(cls, pool: Pool) -> Self:
         """Solve for neutrality at each doping."""
         settings = pool.settings
-        offsets = _whole_spectrum(pool) if settings.mu_offsets is None else np.array(settings.mu_offsets)
+        offsets = whole_spectrum(pool) if settings.mu_offsets is None else np.array(settings.mu_offsets)
         dopings = np.array([0.0, *settings.doping]) / units.A_PER_CM**pool.geometry.dimension
         solved = zip(*(_solve(pool, doping) for doping in dopings), strict=True)
         # The offsets follow μ₀.
@@ -155,7 +155,7 @@ def _stack(members: Iterable[Arrays], count: int) -> Arrays:
     return stacked
 
 
-def _whole_spectrum(pool: Pool) -> np.ndarray:
+def whole_spectrum(pool: Pool) -> np.ndarray:
     """Return round offsets that span all levels, and lie closer near μ₀."""
     lowest, highest = ((level - pool.mu0) / _FINE_STEP_EV for level in pool.bands.extent)
     stride = max(1, int(np.ceil((highest - lowest) / _COARSE_POINTS)))

@@ -52,11 +52,13 @@ class AnalysisSettings:
         # Plain floats and tuples make equal settings hash equally, however they were typed.
         for name in ("temperature", "kgrid_tolerance", "kgrid_budget"):
             self._set(name, _number(name, getattr(self, name), positive=True))
-        self._set("dissipation", _numbers("dissipation", self.dissipation, positive=True, required=True))
-        self._set("doping", _numbers("doping", self.doping))
-        self._set("photon_energies", _numbers("photon_energies", self.photon_energies))
+        self._set(
+            "dissipation", checked_numbers("dissipation", self.dissipation, positive=True, required=True)
+        )
+        self._set("doping", checked_numbers("doping", self.doping))
+        self._set("photon_energies", checked_numbers("photon_energies", self.photon_energies))
         if self.mu_offsets is not None:
-            self._set("mu_offsets", _numbers("mu_offsets", self.mu_offsets, required=True))
+            self._set("mu_offsets", checked_numbers("mu_offsets", self.mu_offsets, required=True))
         if self.scissor_gap is not None:
             self._set("scissor_gap", _number("scissor_gap", self.scissor_gap, positive=True))
         if self.histogram_offset is not None:
@@ -101,7 +103,9 @@ def _number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(value)
 
 
-def _numbers(name: str, values: Any, *, positive: bool = False, required: bool = False) -> tuple[float, ...]:
+def checked_numbers(
+    name: str, values: Any, *, positive: bool = False, required: bool = False
+) -> tuple[float, ...]:
     listed = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     numbers = tuple(_number(name, value, positive=positive) for value in listed)
     if required and not numbers:
