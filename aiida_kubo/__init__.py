@@ -10,20 +10,27 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "AnalysisSettings": "analysis.settings",
+    "ExtensionSettings": "analysis.extension_settings",
+    "FieldTheorySolver": "physics.field_theory",
     "KuboError": "errors",
     "TightBindingModel": "physics.model",
     "analyze": "analysis.ensemble",
     "analyze_configuration": "analysis.configuration",
+    "analyze_extended": "analysis.extensions",
     "export_model": "io.export",
+    "field_from_flux": "physics.magnetic",
     "load_model": "analysis.storage",
     "load_spectrum": "analysis.storage",
     "lowdin_model": "physics.lowdin",
     "plot_conductivity": "results.plots",
+    "plot_current": "results.current_plot",
     "read_run": "io.cp2k.run",
     "save_model": "analysis.storage",
     "save_spectrum": "analysis.storage",
     "summarize": "analysis.ensemble",
+    "supercell": "physics.supercell",
     "to_sisl": "io.export",
+    "with_magnetic_field": "physics.magnetic",
 }
 __all__ = list(_MODULES)
 

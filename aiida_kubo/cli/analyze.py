@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from aiida_kubo.cli.extension_options import extension_options, pop_extensions
 from aiida_kubo.cli.parameters import KGRID, NUMBERS, NUMBERS_OR_RANGE
 from aiida_kubo.errors import KuboError
 
@@ -45,6 +46,7 @@ _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "--histogram-offset", type=float, help="Add the spacing histogram at this energy above μ₀, in eV."
 )
+@extension_options
 @click.option("--reference", type=_EXISTING_FILE, help="Average tensors over this ideal cell's point group.")
 @click.option("--structure", type=_EXISTING_FILE, help="The atoms and cell, if the CP2K input is gone.")
 @click.option("--basis-file", type=_EXISTING_FILE, help="The basis library, if it cannot be found.")
@@ -55,7 +57,7 @@ _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "--export", type=_NEW_FILE, help="Write the model: NAME_hr.dat, NAME.TSHS, NAME.HSX or NAME.npz."
 )
-@click.option("--plot", type=_NEW_FILE, help="Draw σ(μ) to a PNG, PDF or SVG file.")
+@click.option("--plot", type=_NEW_FILE, help="Draw σ(μ), and any I-V curve, to a PNG, PDF or SVG file.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 def command(paths: tuple[Path, ...], plot: Path | None, as_json: bool, **options: Any) -> None:
     """Compute σ(μ, T), carrier densities and level statistics from CP2K runs.
@@ -77,7 +79,11 @@ def command(paths: tuple[Path, ...], plot: Path | None, as_json: bool, **options
         from aiida_kubo.results.analysis_table import format_result
 
         click.echo(format_result(result))
-    if plot:
+    if plot and result["finite_field"]:
+        from aiida_kubo.results.current_plot import save_current_plot
+
+        save_current_plot(result, plot)
+    elif plot:
         from aiida_kubo.results.plots import save_conductivity_plot
 
         save_conductivity_plot(result, plot)
@@ -104,14 +110,22 @@ def _compute(
     **options: Any,
 ) -> "Result":
     from aiida_kubo.analysis.ensemble import analyze, compute_spectra, summarize
+    from aiida_kubo.analysis.extension_settings import ExtensionSettings, with_extension_keys
     from aiida_kubo.analysis.settings import AnalysisSettings
     from aiida_kubo.cli import analysis_files as files
 
     reader_options = {name: options.pop(name) for name in ("structure", "basis_file", "allow_unconverged")}
+    extensions, collision_matrix = pop_extensions(options)
     chosen = {name: value for name, value in options.items() if value is not None}
     settings = AnalysisSettings(**chosen)
     point_group = files.read_point_group(reference) if reference else None
-    if (spectra := files.stored_spectra(paths)) is not None:
+    spectra = files.stored_spectra(paths)
+    if (save_spectra or spectra is not None) and extensions != ExtensionSettings():
+        raise KuboError(
+            "Stored spectra and --save-spectra serve the default analysis alone. They do not go with another "
+            "--solver or collision operator, nor with an electric or magnetic field."
+        )
+    if spectra is not None:
         if export or save_spectra or any(reader_options.values()):
             raise KuboError(
                 "Stored spectra hold no matrices, so no option that reads or writes them applies."
@@ -122,13 +136,20 @@ def _compute(
                 "Stored spectra keep their Γ₀ in eV at a new temperature. Leave out --dissipation."
             )
         settings = AnalysisSettings.from_dict(stored.to_dict() | {"photon_energies": ()} | chosen)
-        return summarize(spectra, settings, point_group=point_group)
+        return with_extension_keys(summarize(spectra, settings, point_group=point_group), extensions)
 
     models = files.read_models(paths, **reader_options)
     if save_spectra:
         result = summarize(compute_spectra(models, settings, save_spectra), settings, point_group=point_group)
-    else:
+    elif extensions == ExtensionSettings():
         result = analyze(models, settings, point_group=point_group)
+    else:
+        from aiida_kubo.analysis.extensions import analyze_extended, in_magnetic_field
+
+        result = analyze_extended(
+            models, settings, extensions, collision_matrix=collision_matrix, point_group=point_group
+        )
+        models = in_magnetic_field(models, extensions)
     if export:
         files.export_models(models, result["kgrid"]["used"], export)
-    return result
+    return with_extension_keys(result, extensions)
