@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from ase.formula import Formula
 
+from aiida_kubo.analysis.storage import load_model, save_model
 from aiida_kubo.data.base import VersionedData
 from aiida_kubo.physics.model import TightBindingModel
 
@@ -12,30 +14,27 @@ class LowdinModelData(VersionedData):
     """The Löwdin model of one configuration.
 
     It keeps the sparse H(R), S(R) and D(R), which give S^-½ H S^-½ and the position commutator exactly at
-    any k. The attributes are `formula`, `n_atoms`, `n_orbitals`, `n_spins`, `electrons` and `folded`.
+    any k. Its formula and sizes are attributes.
     """
 
     def __init__(self, model: TightBindingModel, **kwargs: Any) -> None:
-        from aiida_kubo.analysis.storage import save_model
-
         super().__init__(**kwargs)
-        self.base.attributes.set_many(describe_model(model))
+        self.base.attributes.set_many(_describe(model))
         self._write("model.npz", lambda file: save_model(model, file))
 
     def get_model(self) -> TightBindingModel:
         """Load the model from the repository."""
-        from aiida_kubo.analysis.storage import load_model
-
         return self._read("model.npz", load_model)
 
 
-def describe_model(model: TightBindingModel) -> dict[str, Any]:
+def _describe(model: TightBindingModel) -> dict[str, Any]:
     """Return the scalars by which a model is found."""
     return {
-        "formula": Formula.from_list(model.symbols).format("hill"),
+        "formula": Formula.from_list(list(model.symbols)).format("hill"),
         "n_atoms": len(model.positions),
         "n_orbitals": model.size,
         "n_spins": len(model.hamiltonians),
         "electrons": float(model.electrons),
+        "cell_lengths_A": np.linalg.norm(model.cell, axis=1).tolist(),
         "folded": bool(model.folded),
     }

@@ -1,0 +1,150 @@
+"""From a trajectory to configurations."""
+
+import os
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import calcfunction
+from scipy.optimize import linear_sum_assignment
+
+from aiida_kubo.analysis.settings import ALGORITHM_VERSION
+from aiida_kubo.calculations.common import configuration_label
+from aiida_kubo.calculations.ensemble_settings import SamplingSettings
+from aiida_kubo.calculations.structures import site_positions, site_symbols, with_sites
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.trajectory import read_trajectory
+from aiida_kubo.physics.frame_choice import add_frames
+from aiida_kubo.physics.gibbs.displacements import site_displacements
+from aiida_kubo.physics.sampling_quality import assess
+from aiida_kubo.units import FS_PER_PS
+
+_NOTED_STRAIN = 0.01
+_REFUSED_STRAIN = 0.05
+
+
+@calcfunction
+def choose_frames(
+    trajectory: orm.TrajectoryData,
+    statistics: orm.Dict,
+    structure: orm.StructureData,
+    sampling: orm.Dict,
+    count: orm.Int,
+    earlier: orm.List | None = None,
+    algorithm_version: int = ALGORITHM_VERSION,
+) -> dict[str, Any]:
+    """Add equilibrated frames to the `earlier` ones, an autocorrelation time apart, up to `count` in all."""
+    settings = SamplingSettings.from_dict(sampling.get_dict())
+    chosen = [] if earlier is None else earlier.get_list()
+    frames = add_frames(
+        chosen,
+        statistics["first_equilibrated_frame"],
+        max(statistics["frame_spacing"], settings.min_spacing),
+        trajectory.numsteps,
+        wanted=count.value,
+        required=settings.configurations,
+    )
+    positions, cells = trajectory.get_positions(), _cells(trajectory, structure)
+    kinds = np.array(structure.get_site_kindnames())[_site_of_each_atom(trajectory, structure)].tolist()
+    configurations = {
+        configuration_label(index): with_sites(structure, kinds, positions[frame], cells[frame])
+        for index, frame in enumerate(frames)
+        if index >= len(chosen)
+    }
+    return {"frames": orm.List(frames), **configurations}
+
+
+@calcfunction
+def assess_trajectory(
+    trajectory: orm.TrajectoryData, structure: orm.StructureData, algorithm_version: int = ALGORITHM_VERSION
+) -> orm.Dict:
+    """Find the equilibrated part and the autocorrelation time of a trajectory that was run elsewhere."""
+    cell, pbc = np.array(structure.cell), np.array(structure.pbc)
+    sites = site_positions(structure)[_site_of_each_atom(trajectory, structure)]
+    unstrained = trajectory.get_positions() @ np.linalg.inv(_cells(trajectory, structure)) @ cell
+    times = trajectory.get_times()
+    statistics = assess(
+        sites + site_displacements(unstrained, sites, cell, pbc),
+        sites,
+        cell,
+        pbc,
+        times=None if times is None else times * FS_PER_PS,
+    )
+    warnings = [*trajectory.base.attributes.get("warnings", []), *statistics["warnings"]]
+    if (strain := _strain(trajectory, structure)) > _NOTED_STRAIN:
+        warnings.append(
+            f"The trajectory's cell differs from the structure's by {strain:.1%}, yet σ is averaged over the "
+            "structure's symmetry. Give the structure in the cell that was sampled."
+        )
+    return orm.Dict({**statistics, "warnings": warnings})
+
+
+def trajectory_from_file(path: str | os.PathLike[str], structure: orm.StructureData) -> orm.TrajectoryData:
+    """Read any trajectory that ASE reads. `structure` gives the cell if the file has none."""
+    read = read_trajectory(path, reference=structure.get_ase())
+    node = orm.TrajectoryData()
+    node.set_trajectory(
+        list(read.symbols),
+        read.positions,
+        stepids=np.asarray(read.steps, int),
+        cells=read.cells,
+        times=None if read.times is None else read.times / FS_PER_PS,
+        pbc=list(structure.pbc),
+    )
+    if read.forces is not None:
+        node.set_array("forces_eV_per_A", read.forces)
+    node.base.attributes.set("warnings", list(read.warnings))
+    return node
+
+
+def check_trajectory(trajectory: orm.TrajectoryData, structure: orm.StructureData) -> None:
+    """Refuse a trajectory that is not one of `structure`."""
+    found, expected = Counter(_elements(trajectory, structure)), Counter(site_symbols(structure))
+    if found != expected:
+        formula = "".join(f"{symbol}{count}" for symbol, count in sorted(found.items()))
+        raise KuboError(
+            f"The trajectory holds {formula}, and the structure's supercell {structure.get_formula()}. "
+            "Set `supercell` to that of the trajectory."
+        )
+    if not np.isfinite(trajectory.get_positions()).all():
+        raise KuboError("The trajectory has positions that are not finite. Cut it before they begin.")
+    if not (strain := _strain(trajectory, structure)) <= _REFUSED_STRAIN:
+        raise KuboError(
+            f"The trajectory's cell differs from that of the structure's supercell by {strain:.0%}. "
+            "Give the structure with the same cell vectors, in the same orientation."
+        )
+
+
+def _cells(trajectory: orm.TrajectoryData, structure: orm.StructureData) -> np.ndarray:
+    """Return each frame's cell, and the structure's own vectors where there are none."""
+    ideal = np.broadcast_to(structure.cell, (trajectory.numsteps, 3, 3))
+    cells = trajectory.get_cells()
+    return ideal if cells is None else np.where(cells.any(axis=2, keepdims=True), cells, ideal)
+
+
+def _strain(trajectory: orm.TrajectoryData, structure: orm.StructureData) -> float:
+    ideal = np.array(structure.cell)
+    change = (_cells(trajectory, structure).mean(axis=0) - ideal) * np.array(structure.pbc)[:, None]
+    return float(np.abs(np.linalg.solve(ideal, change)).max())
+
+
+def _elements(trajectory: orm.TrajectoryData, structure: orm.StructureData) -> list[str]:
+    symbols = {kind.name: kind.symbol for kind in structure.kinds}
+    return [symbols.get(name, name) for name in trajectory.symbols]
+
+
+def _site_of_each_atom(trajectory: orm.TrajectoryData, structure: orm.StructureData) -> np.ndarray:
+    """Match the atoms to the sites, because each program has its own order for a supercell."""
+    cell, pbc = np.array(structure.cell), np.array(structure.pbc)
+    atoms = trajectory.get_positions()[0] @ np.linalg.inv(_cells(trajectory, structure)[0])
+    steps = atoms[:, None] - site_positions(structure) @ np.linalg.inv(cell)
+    alike = np.array(_elements(trajectory, structure))[:, None] == np.array(site_symbols(structure))
+    costs = np.where(alike, np.square((steps - np.round(steps) * pbc) @ cell).sum(axis=2), np.inf)
+    # In the given order a rigid shift of the crystal does no harm, so prefer it where it fits.
+    if alike.diagonal().all():
+        own = np.einsum("iij->ij", steps) - steps[0, 0]
+        own = (own - np.round(own) * pbc) @ cell
+        matched = linear_sum_assignment(costs)
+        return np.arange(len(own)) if own.var(axis=0).sum() <= costs[matched].mean() else matched[1]
+    return linear_sum_assignment(costs)[1]

@@ -1,0 +1,61 @@
+"""Ideal cells and their displaced copies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_kubo.physics.symmetry import point_group
+
+
+@calcfunction
+def make_supercell(structure: orm.StructureData, supercell: orm.List) -> orm.StructureData:
+    """Repeat a structure along its cell vectors."""
+    return repeated(structure, supercell.get_list())
+
+
+def repeated(structure: orm.StructureData, counts: Sequence[int]) -> orm.StructureData:
+    """Return the supercell, with its atoms in the order of ASE's `repeat`."""
+    cell = np.array(structure.cell)
+    shifts = np.array(list(np.ndindex(*counts))) @ cell
+    positions = (shifts[:, None] + site_positions(structure)).reshape(-1, 3)
+    kinds = structure.get_site_kindnames() * len(shifts)
+    return with_sites(structure, kinds, positions, np.array(counts)[:, None] * cell)
+
+
+def with_sites(
+    template: orm.StructureData, kind_names: Sequence[str], positions: np.ndarray, cell: np.ndarray
+) -> orm.StructureData:
+    """Return a structure with the kinds and the periodicity of `template`."""
+    structure = orm.StructureData(cell=cell.tolist(), pbc=template.pbc)
+    for kind in template.kinds:
+        structure.append_kind(kind)
+    # `append_site` takes a time that grows with the number of sites.
+    sites = zip(kind_names, positions.tolist(), strict=True)
+    structure.base.attributes.set("sites", [{"kind_name": name, "position": x} for name, x in sites])
+    return structure
+
+
+def site_positions(structure: orm.StructureData) -> np.ndarray:
+    """Return the positions as an array."""
+    return np.array([site.position for site in structure.sites])
+
+
+def site_symbols(structure: orm.StructureData) -> list[str]:
+    """Return the element of each site."""
+    symbols = {kind.name: kind.symbol for kind in structure.kinds}
+    return [symbols[name] for name in structure.get_site_kindnames()]
+
+
+def rotations_of(structure: orm.StructureData | None) -> np.ndarray | None:
+    """Return the point group of an ideal structure. Kinds differ even if their element is the same."""
+    if structure is None:
+        return None
+    kinds = structure.get_site_kindnames()
+    return point_group(np.array(structure.cell), site_positions(structure), kinds, structure.pbc)
+
+
+def plane_spacings(cell: np.ndarray) -> np.ndarray:
+    """Return the width of a cell across each pair of its faces."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)

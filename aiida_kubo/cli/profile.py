@@ -1,0 +1,64 @@
+"""What the commands that use an AiiDA profile share."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from aiida_kubo.errors import KuboError
+
+PROFILE = click.option("-p", "--profile", help="The AiiDA profile.  [default: the default profile]")
+# Routine, or what the final table or error says anyway.
+_UNSHOWN_STEPS = ("|run_process", "|inspect_process", "|results", "|on_terminated", "|assess", "|on_except")
+
+
+def load_profile(name: str | None) -> None:
+    """Load a profile, or say how to get one."""
+    from aiida.common import AiidaException
+    from aiida.manage import get_manager
+
+    manager = get_manager()
+    try:
+        manager.load_profile(name)
+        manager.get_profile_storage()
+    except AiidaException as error:
+        reason = str(error).strip().splitlines()[0]
+        raise KuboError(
+            f"No AiiDA profile could be loaded ({reason}). `aiida-kubo setup` makes one."
+        ) from error
+
+
+def add_to_group(label: str | None, node: Any) -> None:
+    """Add a node to a group, which is made if need be."""
+    from aiida import orm
+
+    if label is not None:
+        orm.Group.collection.get_or_create(label)[0].add_nodes(node)
+
+
+class _Progress(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._start = time.monotonic()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # A report starts with "[PK|class|step]: ".
+        origin, _, text = record.getMessage().partition("]: ")
+        if origin.startswith("[") and not origin.endswith(_UNSHOWN_STEPS):
+            minutes, seconds = divmod(int(time.monotonic() - self._start), 60)
+            click.echo(f"[{minutes:3d}:{seconds:02d}] {text}", err=True)
+
+
+@contextmanager
+def show_progress() -> Iterator[None]:
+    """Print the work chains' reports on standard error, in place of AiiDA's log."""
+    logger = logging.getLogger("aiida")
+    handlers = logger.handlers
+    logger.handlers = [*(own for own in handlers if not isinstance(own, logging.StreamHandler)), _Progress()]
+    try:
+        yield
+    finally:
+        logger.handlers = handlers

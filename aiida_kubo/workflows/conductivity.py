@@ -1,0 +1,252 @@
+"""The conductivity at one temperature."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, ProcessBuilder, if_, while_
+
+from aiida_kubo.calculations.analysis import find_scissor_shift, measure_error, summarize_spectra
+from aiida_kubo.calculations.cp2k_job import validator
+from aiida_kubo.calculations.ensemble import describe_ensemble, plan_temperature
+from aiida_kubo.calculations.ensemble_settings import SamplingSettings
+from aiida_kubo.calculations.structures import make_supercell
+from aiida_kubo.data.result import ConductivityData, ResultData
+from aiida_kubo.errors import KuboError
+from aiida_kubo.workflows import protocols
+from aiida_kubo.workflows.cleaning import clean_remote_folders
+from aiida_kubo.workflows.common import QueueWorkChain, failure_of, plain
+from aiida_kubo.workflows.configuration import ConfigurationWorkChain
+from aiida_kubo.workflows.inputs import check_study, define_study
+from aiida_kubo.workflows.sampling import SamplingWorkChain
+
+
+def _check(inputs: Mapping[str, Any]) -> None:
+    check_study(
+        inputs, [inputs["temperature"].value], [inputs["trajectory"]] if "trajectory" in inputs else []
+    )
+
+
+def _physical_inputs(stage: str, inputs: Mapping[str, Any]) -> dict[str, orm.Data]:
+    """Return the inputs of a stage that can change a result, unlike its resources."""
+    nodes = {key: inputs[key] for key in ("dft", "md", "parameters", "image_resolved") if key in inputs}
+    nodes |= {f"file_{name}": file for name, file in inputs.get("file", {}).items()}
+    return {f"{stage}_{key}": node for key, node in nodes.items()}
+
+
+class ConductivityWorkChain(QueueWorkChain):
+    """Sample a crystal at one temperature, and average its conductivity over the configurations."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_study(spec)
+        spec.input("temperature", valid_type=orm.Float, help="The temperature of atoms and electrons, in K.")
+        spec.input("trajectory", valid_type=orm.TrajectoryData, required=False, help="Instead of `dynamics`.")
+        spec.inputs.validator = validator(_check)
+        run_queue = (cls.launch_children, cls.collect_children)
+        spec.outline(
+            cls.setup,
+            while_(cls.wants_batch)(
+                cls.sample,
+                cls.queue_batch,
+                while_(cls.has_children)(*run_queue),
+                cls.check_failures,
+                cls.plan_next_batch,
+            ),
+            if_(cls.has_scissor)(cls.queue_scissor, while_(cls.has_children)(*run_queue), cls.check_failures),
+            cls.summarize,
+            cls.clean,
+        )
+        spec.output("conductivity", valid_type=ConductivityData, help="The whole result.")
+        spec.output("levels", valid_type=ResultData, help="Level statistics and mobility edges.")
+        spec.output("carriers", valid_type=ResultData, help="μ₀ and the carrier densities.")
+        spec.output("trajectory", valid_type=orm.TrajectoryData)
+        spec.output("statistics", valid_type=orm.Dict, help="Equilibration and autocorrelation.")
+        spec.output("measure", valid_type=orm.Data, required=False, help="The Gibbs measure of the draws.")
+        spec.exit_code(400, "ERROR_SAMPLING_FAILED", message="{reason}")
+        spec.exit_code(
+            410,
+            "ERROR_TOO_MANY_FAILURES",
+            message="{failed} of {total} configurations failed, above `max_failed_fraction`. {reason}",
+        )
+        spec.exit_code(420, "ERROR_ANALYSIS_FAILED", message="The ensemble cannot be analysed: {reason}")
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: Any,
+        structure: Any,
+        temperature: float,
+        *,
+        supercell: Sequence[int] = (1, 1, 1),
+        protocol: str = "balanced",
+        metal: bool = False,
+        trajectory: Any = None,
+        python_code: Any = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """Return a builder that is ready to run. `SweepWorkChain` explains the arguments."""
+        inputs, trajectories = protocols.study_inputs(
+            code,
+            structure,
+            [temperature],
+            supercell=supercell,
+            protocol=protocol,
+            metal=metal,
+            trajectories=None if trajectory is None else [trajectory],
+            python_code=python_code,
+            overrides=overrides,
+        )
+        inputs["temperature"] = orm.Float(temperature)
+        if trajectories:
+            inputs["trajectory"] = trajectories[0]
+        return protocols.fill_builder(cls.get_builder(), inputs)
+
+    @property
+    def _sampling(self) -> SamplingSettings:
+        return SamplingSettings.from_dict(self.inputs.sampling.get_dict())
+
+    def setup(self) -> None:
+        ctx, inputs = self.ctx, self.inputs
+        ctx.cell = make_supercell(inputs.structure, inputs.supercell)
+        ctx.update(plan_temperature(inputs.analysis, inputs.temperature, inputs.seed))
+        ctx.state = {"trajectory": inputs.trajectory} if "trajectory" in inputs else {}
+        ctx.wanted = self._sampling.configurations
+        ctx.configurations, ctx.finished, ctx.left_out = {}, {}, {}
+        ctx.waiting, ctx.running, ctx.slots = [], [], inputs.max_jobs.value
+        ctx.shift = None
+
+    def wants_batch(self) -> bool:
+        return len(self.ctx.configurations) < self.ctx.wanted
+
+    def sample(self) -> None:
+        ctx, inputs = self.ctx, self.inputs
+        child = self.submit(
+            SamplingWorkChain,
+            **self._forwarded("dynamics", "temperature", "sampling"),
+            structure=ctx.cell,
+            unit_cell=inputs.structure,
+            seed=ctx.seed,
+            start=orm.Int(len(ctx.configurations)),
+            count=orm.Int(ctx.wanted),
+            state=ctx.state,
+            metadata={"call_link_label": "sampling"},
+        )
+        self.to_context(batch=child)
+
+    def queue_batch(self) -> ExitCode | None:
+        ctx = self.ctx
+        if ctx.batch.is_finished_ok:
+            ctx.state = dict(ctx.batch.outputs.state)
+            new = dict(getattr(ctx.batch.outputs, "configurations", {}))
+            ctx.configurations.update(new)
+            ctx.waiting = sorted(new)
+            self._report(f"dumping and analysing {len(new)} configurations")
+        elif not ctx.configurations:
+            return self.exit_codes.ERROR_SAMPLING_FAILED.format(reason=failure_of(ctx.batch))
+        return None
+
+    def launch(self, label: str) -> orm.ProcessNode:
+        ctx, inputs = self.ctx, self._forwarded("dump", "remote_analysis")
+        if ctx.shift is not None:
+            first = ctx.first_pass[label].outputs
+            inputs["scissor"] = {"shift": ctx.shift, **{key: first[key] for key in first}}
+        return self.submit(
+            ConfigurationWorkChain,
+            **inputs,
+            structure=ctx.configurations[label],
+            settings=ctx.settings,
+            metadata={"call_link_label": label},
+        )
+
+    def collect(self, label: str, child: orm.ProcessNode) -> None:
+        ctx = self.ctx
+        if child.is_finished_ok:
+            ctx.finished[label] = child
+            self._report(f"{len(ctx.finished)} of {len(ctx.configurations)} configurations done")
+            return
+        ctx.left_out[label] = failure_of(child)
+        self._report(f"{label} failed: {ctx.left_out[label]}")
+        if self._has_too_many_failures():
+            ctx.waiting = []
+
+    def _has_too_many_failures(self) -> bool:
+        return len(self.ctx.left_out) / len(self.ctx.configurations) > self._sampling.max_failed_fraction
+
+    def check_failures(self) -> ExitCode | None:
+        if not self._has_too_many_failures():
+            return None
+        left_out = self.ctx.left_out
+        return self.exit_codes.ERROR_TOO_MANY_FAILURES.format(
+            failed=len(left_out), total=len(self.ctx.configurations), reason=left_out[min(left_out)]
+        )
+
+    def plan_next_batch(self) -> ExitCode | None:
+        ctx, sampling = self.ctx, self._sampling
+        count = len(ctx.configurations)
+        exhausted = count < ctx.wanted or count >= sampling.max_configurations
+        ctx.wanted = count
+        if sampling.target_error is None or exhausted:
+            return None
+        try:
+            error = measure_error(ctx.settings, **self._spectra())["relative_error"]
+        except KuboError as refusal:
+            return self.exit_codes.ERROR_ANALYSIS_FAILED.format(reason=refusal)
+        if error is None or error > sampling.target_error:
+            ctx.wanted = min(count + sampling.batch_size, sampling.max_configurations)
+            found = "unknown" if error is None else f"{error:.1%}"
+            self._report(f"the standard error is {found}, for a target of {sampling.target_error:.1%}")
+        return None
+
+    def has_scissor(self) -> bool:
+        return self.ctx.settings["scissor_gap"] is not None
+
+    def queue_scissor(self) -> ExitCode | None:
+        ctx = self.ctx
+        try:
+            ctx.shift = find_scissor_shift(ctx.settings, **self._spectra())
+        except KuboError as error:
+            return self.exit_codes.ERROR_ANALYSIS_FAILED.format(reason=error)
+        self._report(f"shifting the empty levels by {ctx.shift.value:.3f} eV")
+        ctx.first_pass, ctx.finished, ctx.waiting = ctx.finished, {}, sorted(ctx.finished)
+        return None
+
+    def summarize(self) -> ExitCode | None:
+        ctx, inputs = self.ctx, self.inputs
+        ideal = ctx.state.get("draw_cell", ctx.cell)
+        ensemble = describe_ensemble(
+            structure=ctx.cell,
+            left_out=orm.Dict(ctx.left_out),
+            **self._forwarded("temperature", "sampling", "protocol", "seed"),
+            **{
+                key: ctx.state[key]
+                for key in ("statistics", "frames", "measure", "draw_report")
+                if key in ctx.state
+            },
+            **_physical_inputs("dynamics", inputs.get("dynamics", {})),
+            **_physical_inputs("dump", inputs.dump),
+        )
+        try:
+            self.out_many(summarize_spectra(self._spectra(), ctx.settings, ensemble, ideal))
+        except KuboError as error:
+            return self.exit_codes.ERROR_ANALYSIS_FAILED.format(reason=error)
+        self.out_many(
+            {key: ctx.state[key] for key in ("trajectory", "statistics", "measure") if key in ctx.state}
+        )
+        self._report("finished")
+        return None
+
+    def clean(self) -> None:
+        if self.inputs.clean_remote.value:
+            self._report(f"cleaned {clean_remote_folders(self.node)} remote folders")
+
+    def _spectra(self) -> dict[str, Any]:
+        return {label: child.outputs.spectrum for label, child in self.ctx.finished.items()}
+
+    def _forwarded(self, *ports: str) -> dict[str, Any]:
+        given = plain(self.inputs)
+        return {port: given[port] for port in ports if given.get(port, {}) != {}}
+
+    def _report(self, message: str) -> None:
+        self.report(f"{self.inputs.temperature.value:g} K: {message}")

@@ -1,0 +1,148 @@
+"""One configuration: its dump, and its spectrum here or beside the dump."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, WorkChain, if_, while_
+
+from aiida_kubo.calculations.analysis import apply_scissor, build_model, compute_spectrum
+from aiida_kubo.calculations.analysis_job import AnalysisCalculation
+from aiida_kubo.calculations.cp2k_job import dict_input
+from aiida_kubo.data.model import LowdinModelData
+from aiida_kubo.data.spectrum import SpectrumData
+from aiida_kubo.errors import KuboError
+from aiida_kubo.workflows.common import failure_of, plain
+from aiida_kubo.workflows.cp2k_restart import job_options
+from aiida_kubo.workflows.dump import DumpWorkChain
+
+_ATTEMPTS = 3
+
+
+def define_jobs(spec: Any) -> None:
+    """Add the ports that say how the jobs of a configuration run."""
+    spec.expose_inputs(DumpWorkChain, namespace="dump", exclude=("structure", "retrieve", "disable_cache"))
+    spec.input_namespace("remote_analysis", required=False, populate_defaults=False)
+    spec.input(
+        "remote_analysis.code",
+        valid_type=orm.AbstractCode,
+        help="A Python with aiida-kubo on CP2K's computer. With it the analysis runs where the dumps lie.",
+    )
+    spec.input("remote_analysis.options", valid_type=orm.Dict, required=False, help="The jobs' options.")
+    spec.input("remote_analysis.keep_models", valid_type=orm.Bool, required=False, help="Store each model.")
+
+
+def analysis_options(remote: Any) -> dict[str, Any]:
+    """Return the `metadata.options` of the analysis jobs."""
+    return job_options(remote["code"], dict_input(remote, "options") | {"withmpi": False})
+
+
+class ConfigurationWorkChain(WorkChain):
+    """Dump the matrices of one configuration and reduce them to a spectrum."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        define_jobs(spec)
+        spec.input("structure", valid_type=orm.StructureData)
+        spec.input("settings", valid_type=orm.Dict)
+        spec.input_namespace("scissor", required=False, help="For the second pass: what the first one left.")
+        spec.input("scissor.shift", valid_type=orm.Float)
+        spec.input("scissor.spectrum", valid_type=SpectrumData)
+        spec.input("scissor.dump_folder", valid_type=orm.RemoteData)
+        spec.input("scissor.model", valid_type=LowdinModelData, required=False)
+        spec.outline(
+            cls.setup,
+            while_(cls.lacks_spectrum)(
+                if_(cls.lacks_dump)(cls.run_dump, cls.inspect_dump),
+                if_(cls.is_remote)(cls.run_analysis, cls.inspect_analysis).else_(cls.analyze_here),
+            ),
+        )
+        spec.output("spectrum", valid_type=SpectrumData)
+        spec.output("dump_folder", valid_type=orm.RemoteData)
+        spec.output("model", valid_type=LowdinModelData, required=False)
+        spec.exit_code(400, "ERROR_DUMP_FAILED", message="The dump failed: {reason}")
+        spec.exit_code(410, "ERROR_ANALYSIS_FAILED", message="The analysis failed: {reason}")
+
+    def setup(self) -> None:
+        scissor = self.inputs.get("scissor")
+        self.ctx.folder = scissor.dump_folder if scissor else None
+        self.ctx.attempts = 0
+        self.ctx.done = False
+
+    def lacks_spectrum(self) -> bool:
+        return not self.ctx.done
+
+    def lacks_dump(self) -> bool:
+        return self.ctx.folder is None
+
+    def is_remote(self) -> bool:
+        return bool(self.inputs.get("remote_analysis"))
+
+    def run_dump(self) -> None:
+        inputs = plain(self.inputs.dump) | {
+            "structure": self.inputs.structure,
+            "retrieve": orm.Str("nothing" if self.is_remote() else "files"),
+            "metadata": {"call_link_label": "dump"},
+        }
+        self.to_context(dump=self.submit(DumpWorkChain, **inputs))
+
+    def inspect_dump(self) -> ExitCode | None:
+        if not self.ctx.dump.is_finished_ok:
+            return self.exit_codes.ERROR_DUMP_FAILED.format(reason=failure_of(self.ctx.dump))
+        self.ctx.folder = self.ctx.dump.outputs.remote_folder
+        return None
+
+    def analyze_here(self) -> ExitCode | None:
+        try:
+            if scissor := self.inputs.get("scissor"):
+                self._finish(apply_scissor(scissor.model, scissor.spectrum, scissor.shift), None)
+            else:
+                model = build_model(self.ctx.dump.outputs.dump)
+                self._finish(compute_spectrum(model, self.inputs.settings), model)
+        except KuboError as error:
+            return self.exit_codes.ERROR_ANALYSIS_FAILED.format(reason=error)
+        return None
+
+    def run_analysis(self) -> None:
+        remote = self.inputs.remote_analysis
+        inputs = {
+            "code": remote.code,
+            "dump_folder": self.ctx.folder,
+            "settings": self.inputs.settings,
+            "metadata": {"options": analysis_options(remote), "call_link_label": "analysis"},
+        }
+        if scissor := self.inputs.get("scissor"):
+            inputs["scissor"] = {"spectrum": scissor.spectrum, "shift": scissor.shift}
+        elif "keep_models" in remote:
+            inputs["keep_model"] = remote.keep_models
+        self.ctx.attempts += 1
+        self.to_context(analysis=self.submit(AnalysisCalculation, **inputs))
+
+    def inspect_analysis(self) -> ExitCode | None:
+        job, codes = self.ctx.analysis, AnalysisCalculation.exit_codes
+        if job.is_finished_ok:
+            self._finish(job.outputs.spectrum, getattr(job.outputs, "model", None))
+            return None
+        if job.exit_status == codes.ERROR_BAD_DUMP.status:
+            _withdraw_from_cache(self.ctx.folder)
+            self.ctx.folder = None
+        curable = job.exit_status in (codes.ERROR_BAD_DUMP.status, codes.ERROR_INTERRUPTED.status)
+        if not curable or self.ctx.attempts == _ATTEMPTS:
+            return self.exit_codes.ERROR_ANALYSIS_FAILED.format(reason=failure_of(job))
+        self.report(f"Trying again: {failure_of(job)}")
+        return None
+
+    def _finish(self, spectrum: SpectrumData, model: LowdinModelData | None) -> None:
+        self.out("spectrum", spectrum)
+        self.out("dump_folder", self.ctx.folder)
+        if model is not None:
+            self.out("model", model)
+        self.ctx.done = True
+
+
+def _withdraw_from_cache(folder: orm.RemoteData) -> None:
+    """Keep the cache from handing out this folder again, through the job that made it or any copy."""
+    query = orm.QueryBuilder()
+    query.append(orm.RemoteData, filters={"attributes.remote_path": folder.get_remote_path()}, tag="folder")
+    for job in query.append(orm.CalcJobNode, with_outgoing="folder").all(flat=True):
+        job.base.caching.is_valid_cache = False
