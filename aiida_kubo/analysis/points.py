@@ -1,7 +1,10 @@
 """The chemical potentials at which an ensemble is evaluated, and averages there with error bars."""
 
+import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,7 +13,7 @@ from aiida_kubo import units
 from aiida_kubo.analysis.pool import Pool
 from aiida_kubo.analysis.result import Result
 from aiida_kubo.physics.carriers import chemical_potential, log_densities, log_imbalance
-from aiida_kubo.physics.statistics import jackknife_error, leave_one_out, spread, thermal_interpolation
+from aiida_kubo.physics.statistics import RunningSum, Scatter, leave_one_out, thermal_interpolation
 
 Arrays = dict[str, np.ndarray]
 
@@ -59,7 +62,7 @@ class OperatingPoints:
     def _safe(self) -> tuple[np.ndarray, np.ndarray]:
         return self.pool.bands.safe_potentials(self.mu, self.pool.kt)
 
-    @property
+    @cached_property
     def _reach(self) -> np.ndarray:
         return np.clip(np.abs(self.shifts).max(axis=0) / self.pool.kt, 1e-3, 200)
 
@@ -78,31 +81,43 @@ class OperatingPoints:
         has their means, and under `statistics` their spread, standard error and own values.
         """
         count, points = self.shifts.shape
-        stacked = _stack(linear, count)
-        stacked = {
-            name: array.reshape(count, -1, points, *array.shape[2:]) for name, array in stacked.items()
-        }
-        central = {name: array[:, array.shape[1] // 2] for name, array in stacked.items()}
-        with np.errstate(all="ignore"):
-            result: Result = derive({name: array.mean(axis=0) for name, array in central.items()}, self.mu)
-            errors = {name: np.full(mean.shape, np.nan) for name, mean in result.items()}
+        sums: dict[str, RunningSum] = defaultdict(RunningSum)
+        omitted: dict[str, Scatter] = defaultdict(Scatter)
+        values: Arrays = {}
+        # The jackknife needs each term a second time, and a large ensemble's would fill the memory.
+        with tempfile.TemporaryFile() as spool, np.errstate(all="ignore"):
+            for index, member in enumerate(linear):
+                terms = {name: array.reshape(-1, points, *array.shape[1:]) for name, array in member.items()}
+                own = derive(_central(terms), self.mu)
+                values = values or {name: np.empty((count, *array.shape)) for name, array in own.items()}
+                for name, array in own.items():
+                    values[name][index] = array
+                if count == 1:
+                    break
+                for name, term in terms.items():
+                    sums[name].add(term)
+                    np.save(spool, term)
+            result: Result = own
             if count > 1:
-                omitted = (derive(*self._without(index, stacked)) for index in range(count))
-                errors = {name: jackknife_error(array) for name, array in _stack(omitted, count).items()}
-            members = ({name: array[index] for name, array in central.items()} for index in range(count))
-            values = _stack((derive(member, self.mu) for member in members), count)
-            result["statistics"] = {
-                name: {"spread": spread(own), "standard_error": errors[name], "values": own}
-                for name, own in values.items()
-            }
+                result = derive(
+                    _central({name: total.without() / count for name, total in sums.items()}), self.mu
+                )
+                spool.seek(0)
+                for shifts in self.shifts:
+                    others = {
+                        name: total.without(np.load(spool)) / (count - 1) for name, total in sums.items()
+                    }
+                    for name, array in derive(self._moved(others, shifts), self.mu + shifts).items():
+                        omitted[name].add(array)
+        result["statistics"] = {
+            name: statistics_of(array, omitted.get(name)) for name, array in values.items()
+        }
         return result
 
-    def _without(self, index: int, stacked: Arrays) -> tuple[Arrays, np.ndarray]:
-        shifts = np.clip(self.shifts[index] / self.pool.kt, -self._reach, self._reach)
-        weights = thermal_interpolation(shifts, self._reach) / (len(self.shifts) - 1)
-        others = {name: array[:index].sum(0) + array[index + 1 :].sum(0) for name, array in stacked.items()}
-        at_points = {name: np.einsum("np,np...->p...", weights, array) for name, array in others.items()}
-        return at_points, self.mu + self.shifts[index]
+    def _moved(self, at_nodes: Arrays, shifts: np.ndarray) -> Arrays:
+        reach = self._reach
+        weights = thermal_interpolation(np.clip(shifts / self.pool.kt, -reach, reach), reach)
+        return {name: np.einsum("np,np...->p...", weights, array) for name, array in at_nodes.items()}
 
     def sections(self, averaged: Result, *, by_dissipation: bool, undefined: Iterable[str] = ()) -> Result:
         """Lay out an `average`: the offsets at the top, μ₀ under `intrinsic`, and the rest under `doping`."""
@@ -139,20 +154,18 @@ class OperatingPoints:
         return result
 
 
-def statistics_of(values: np.ndarray, omitted: np.ndarray | None = None) -> Result:
+def statistics_of(values: np.ndarray, omitted: np.ndarray | Scatter | None = None) -> Result:
     """Return the statistics of a plain mean, or of an estimator whose leave-one-out values are given."""
-    error = spread(values) / np.sqrt(len(values)) if omitted is None else jackknife_error(omitted)
-    return {"spread": spread(values), "standard_error": error, "values": values}
+    spread = Scatter.of(values).spread
+    if omitted is None:
+        error = spread / np.sqrt(len(values))
+    else:
+        error = (omitted if isinstance(omitted, Scatter) else Scatter.of(omitted)).jackknife_error
+    return {"spread": spread, "standard_error": error, "values": values}
 
 
-def _stack(members: Iterable[Arrays], count: int) -> Arrays:
-    stacked: Arrays = {}
-    for index, member in enumerate(members):
-        for name, array in member.items():
-            if not index:
-                stacked[name] = np.empty((count, *array.shape))
-            stacked[name][index] = array
-    return stacked
+def _central(at_nodes: Arrays) -> Arrays:
+    return {name: array[len(array) // 2] for name, array in at_nodes.items()}
 
 
 def whole_spectrum(pool: Pool) -> np.ndarray:

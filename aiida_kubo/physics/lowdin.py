@@ -1,18 +1,19 @@
 """The Löwdin model S^-½ H S^-½, its eigenstates, and the commutator K = [X, H]."""
 
+import itertools
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.physics.lattice import k_mesh, minimum_images
 from aiida_kubo.physics.model import TightBindingModel
-from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
+from aiida_kubo.physics.periodic_matrix import BlochSum, PeriodicMatrix
 
 _DENSE_CONDITION_SIZE = 500
+_TILE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,51 +31,25 @@ class Eigensystem:
     commutators: np.ndarray
 
 
-class _BlochSum:
-    """A periodic matrix that is about to be summed at many k."""
-
-    def __init__(self, matrix: PeriodicMatrix) -> None:
-        self._matrix = matrix
-
-    @cached_property
-    def _by_image(self) -> sparse.csr_array:
-        matrix = self._matrix
-        elements = matrix.rows.astype(np.int64) * matrix.size + matrix.columns
-        shape = (matrix.size**2, len(matrix.translations))
-        return sparse.csr_array((matrix.values, (elements, matrix.images)), shape=shape)
-
-    def at(self, k: np.ndarray | None) -> np.ndarray:
-        matrix = self._matrix
-        if k is None or not np.any(k):
-            return matrix.at()
-        phases = np.exp(2j * np.pi * (matrix.translations @ k))
-        if not np.any(2 * np.asarray(k) % 1):
-            summed = self._by_image @ phases.real
-        elif np.iscomplexobj(matrix.values):
-            summed = self._by_image @ phases
-        else:
-            # Two real columns spare a complex copy of the matrix.
-            summed = (self._by_image @ phases.view(float).reshape(-1, 2)).view(complex)
-        return summed.reshape(matrix.size, matrix.size)
-
-
 class BlochSolver:
     """Solves one spin channel of a model at any k.
 
     With d the separation of two orbitals, D their dipole and ∘ the element-wise product,
 
-        K = M − M†,   M = C† [½ (d∘H) C + (D − ½ d∘S) C ε].
+        K = M − M†,   M = C† [U C + (D − ½ d∘S) C ε],
 
-    The velocity `overlap` drops D, and `published` drops d∘S as well.
+    where U is the triangle for which d∘H = U − U†. The velocity `overlap` drops D, and `published` drops d∘S as well.
     """
 
     def __init__(self, model: TightBindingModel, spin: int = 0, velocity: str = "full") -> None:
         if velocity not in ("full", "overlap", "published"):
             raise KuboError(f"The velocity must be full, overlap or published, not {velocity!r}.")
         self._model, self._spin, self._velocity = model, spin, velocity
-        self._hamiltonian = _BlochSum(model.hamiltonians[spin])
-        self._overlap = None if model.overlap is None else _BlochSum(model.overlap)
-        self._terms: dict[int, tuple[_BlochSum, list[_BlochSum]]] = {}
+        # LAPACK reads one triangle, and d∘H is fixed by one.
+        self._upper = model.hamiltonians[spin].upper()
+        self._hamiltonian = BlochSum(self._upper)
+        self._overlap = None if model.overlap is None else BlochSum(model.overlap.upper())
+        self._terms: dict[int, tuple[BlochSum, BlochSum | None]] = {}
 
     def levels(self, k: np.ndarray | None = None) -> np.ndarray:
         """Return the eigenvalues alone."""
@@ -83,22 +58,29 @@ class BlochSolver:
     def solve(self, k: np.ndarray | None = None) -> Eigensystem:
         """Return the levels, states and commutators at a fractional k."""
         levels, states = self._diagonalise(k, eigvals_only=False)
-        adjoint = states.conj().T
-        dtype = np.result_type(states, float if self._model.is_real else complex)
-        commutators = np.empty((3, *states.shape), dtype)
-        for axis in range(3):
-            hopping, positions = self._velocity_terms(axis, keep=k is not None and bool(np.any(k)))
-            product = (hopping.at(k) @ states).astype(dtype, copy=False)
-            if positions:
-                product += (sum(term.at(k) for term in positions) @ states) * levels
-            half = adjoint @ product
-            np.subtract(half, half.conj().T, out=commutators[axis])
+        states = np.asfortranarray(states, None if self._model.is_real else complex)
+        gemm, trmm = linalg.get_blas_funcs(("gemm", "trmm"), (states,))
+        commutators = np.empty((3, *states.shape), states.dtype)
+        # A transpose is a matrix in BLAS's own order, and each result's place serves as scratch until then.
+        for axis, commutator in enumerate(commutators):
+            hopping, position = self._velocity_terms(axis, keep=k is not None and bool(np.any(k)))
+            commutator.T[:] = states
+            product = trmm(1.0, hopping.at(k).T, commutator.T, lower=True, trans_a=1, overwrite_b=True)
+            if position is None:
+                product = product.copy(order="F")
+            else:
+                scaled = gemm(1.0, position.at(k).T, states, trans_a=1)
+                scaled *= levels
+                product = np.add(scaled, product, out=scaled)
+            gemm(1.0, product, states, trans_a=2, c=commutator.T, overwrite_c=True)
+            _subtract_adjoint(np.conjugate(commutator, out=commutator))
+            del hopping, position, product
         return Eigensystem(levels, states, commutators)
 
     def _diagonalise(self, k: np.ndarray | None, *, eigvals_only: bool) -> np.ndarray:
         if self._model.folded and k is not None and np.any(k):
             raise KuboError(f"{self._model.label}: a folded model is known only at Γ.")
-        # The conjugate transpose is the same matrix in LAPACK's order, which saves a copy.
+        # The adjoint of the upper triangle is the lower one in LAPACK's order, which saves a copy.
         hamiltonian = self._hamiltonian.at(k).conj().T
         overlap = None if self._overlap is None else self._overlap.at(k).conj().T
         try:
@@ -113,25 +95,36 @@ class BlochSolver:
         except linalg.LinAlgError as error:
             raise _not_positive_definite(self._model, k) from error
 
-    def _velocity_terms(self, axis: int, *, keep: bool) -> tuple[_BlochSum, list[_BlochSum]]:
-        """Return ½ d∘H and the terms of D − ½ d∘S. They are kept only for a mesh: they are large."""
+    def _velocity_terms(self, axis: int, *, keep: bool) -> tuple[BlochSum, BlochSum | None]:
+        """Return U and D − ½ d∘S. They are kept only for a mesh, because they are large."""
         if axis in self._terms:
             return self._terms[axis]
         model = self._model
 
-        def times_separation(matrix: PeriodicMatrix, factor: float) -> _BlochSum:
-            separations = matrix.separations(model.centres, model.cell, axis)
-            return _BlochSum(matrix.with_values(factor * separations * matrix.values))
+        def times_separation(matrix: PeriodicMatrix, factor: np.ndarray | float) -> PeriodicMatrix:
+            return matrix.with_values(
+                matrix.separations(model.centres, model.cell, axis) * factor * matrix.values
+            )
 
         positions = []
         if model.overlap is not None and self._velocity != "published":
             positions.append(times_separation(model.overlap, -0.5))
         if model.dipoles is not None and self._velocity == "full":
-            positions.append(_BlochSum(model.dipoles.with_values(model.dipoles.values[axis])))
-        terms = times_separation(model.hamiltonians[self._spin], 0.5), positions
+            positions.append(model.dipoles.with_values(model.dipoles.values[axis]))
+        hopping = times_separation(self._upper, np.where(self._upper.rows == self._upper.columns, 0.5, 1.0))
+        terms = BlochSum(hopping), BlochSum(*positions) if positions else None
         if keep:
             self._terms[axis] = terms
         return terms
+
+
+def _subtract_adjoint(matrix: np.ndarray) -> None:
+    """Replace M by M − M†, in tiles that fit the cache."""
+    tiles = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
+    for rows, columns in itertools.combinations_with_replacement(tiles, 2):
+        difference = matrix[rows, columns] - matrix[columns, rows].conj().T
+        matrix[rows, columns] = difference
+        matrix[columns, rows] = -difference.conj().T
 
 
 def eigensystem(

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from aiida_kubo.physics.lattice import minimum_images
+
+_CHUNK = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +67,23 @@ class PeriodicMatrix:
         """Return other values on the same pattern."""
         return replace(self, values=values)
 
+    def upper(self) -> Self:
+        """Return the entries with i ≤ j."""
+        kept = np.flatnonzero(self.rows <= self.columns)
+        rows, columns, images = self.rows[kept], self.columns[kept], self.images[kept]
+        return replace(self, rows=rows, columns=columns, images=images, values=self.values[..., kept])
+
     def separations(self, centres: np.ndarray, cell: np.ndarray, axis: int) -> np.ndarray:
         """Return d = x_i − x_j − R of each entry along one Cartesian axis."""
         x = np.ascontiguousarray(centres[:, axis])
-        return x[self.rows] - x[self.columns] - (self.translations @ cell[:, axis])[self.images]
+        shifts = self.translations @ cell[:, axis]
+        separations = np.empty(len(self.rows))
+        for start in range(0, len(separations), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            separations[part] = (
+                x.take(self.rows[part]) - x.take(self.columns[part]) - shifts.take(self.images[part])
+            )
+        return separations
 
     def sparse_at(self, k: np.ndarray | None = None) -> sparse.coo_array:
         """Return Σ_R exp(2πi k·R) M(R) of a scalar operator, at a fractional k (Γ by default)."""
@@ -81,3 +97,47 @@ class PeriodicMatrix:
     def at(self, k: np.ndarray | None = None) -> np.ndarray:
         """Return `sparse_at` as a dense matrix."""
         return self.sparse_at(k).toarray()
+
+
+class BlochSum:
+    """A sum of scalar periodic matrices that is about to be evaluated at many k."""
+
+    def __init__(self, *terms: PeriodicMatrix) -> None:
+        self._terms, self._size = terms, terms[0].size
+
+    @cached_property
+    def _by_image(self) -> tuple[np.ndarray, sparse.csr_array]:
+        """Return the translations, and a row for each element with a column for each translation."""
+        stacked = np.concatenate([term.translations for term in self._terms])
+        translations, index = np.unique(stacked, axis=0, return_inverse=True)
+        renumbered = np.split(index.ravel(), np.cumsum([len(term.translations) for term in self._terms[:-1]]))
+        images = np.concatenate([own[term.images] for own, term in zip(renumbered, self._terms, strict=True)])
+        elements = np.concatenate(
+            [term.rows.astype(np.int64) * self._size + term.columns for term in self._terms]
+        )
+        values = np.concatenate([term.values for term in self._terms])
+        return translations, sparse.csr_array(
+            (values, (elements, images)), (self._size**2, len(translations))
+        )
+
+    def at(self, k: np.ndarray | None) -> np.ndarray:
+        """Return what `PeriodicMatrix.at` does, as a new array."""
+        if k is None or not np.any(k):
+            summed = np.zeros(self._size**2, np.result_type(*(term.values for term in self._terms)))
+            for term in self._terms:
+                for start in range(0, len(term.rows), _CHUNK):
+                    part = slice(start, start + _CHUNK)
+                    elements = term.rows[part].astype(np.intp) * self._size + term.columns[part]
+                    np.add.at(summed, elements, term.values[part])
+            return summed.reshape(self._size, self._size)
+        translations, matrix = self._by_image
+        phases = np.exp(2j * np.pi * (translations @ k))
+        if not np.any(2 * np.asarray(k) % 1):
+            summed = matrix @ phases.real
+        elif np.iscomplexobj(matrix.data):
+            summed = matrix @ phases
+        else:
+            # Two real products spare a complex copy of the matrix.
+            summed = np.empty(self._size**2, complex)
+            summed.real, summed.imag = matrix @ phases.real, matrix @ phases.imag
+        return summed.reshape(self._size, self._size)

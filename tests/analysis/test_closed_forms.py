@@ -49,7 +49,7 @@ def test_a_degenerate_metal_obeys_the_wiedemann_franz_and_mott_laws():
     assert result["seebeck_tensor_uV_per_K"][0, 1, 0, 0] == pytest.approx(mott, rel=3e-3)
     # A wire conducts (2e²/h) × 2 v τ.
     free_path_m = 2 * 3e-10 * np.sin(0.3 * np.pi) / (BOLTZMANN * 200)
-    assert sigma[1] == pytest.approx(2 * constants.e**2 / constants.h * 2 * free_path_m, rel=1e-3)
+    assert sigma[1] == pytest.approx(2 * constants.e**2 / constants.h * 2 * free_path_m, rel=1e-3, abs=0)
     assert result["mu0_eV"] == pytest.approx(-2 * np.cos(0.3 * np.pi), abs=1e-3)
     assert result["is_metal"]
     for key in ("spectral_gap_eV", "intrinsic_density_cm3", "hole_density_cm3", "hole_mobility_cm2_per_Vs"):
