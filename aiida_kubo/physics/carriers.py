@@ -12,7 +12,8 @@ from aiida_kubo.errors import KuboError
 # This many kT from a band, its occupation is Boltzmann's to rounding.
 _BOLTZMANN_KT = 50.0
 _LARGEST_EXPONENT = 300.0
-BLOCK_ELEMENTS = 1 << 17
+# Work arrays of this size stay in the cache.
+BLOCK_ELEMENTS = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +76,14 @@ class Bands:
 
 def occupations(levels: np.ndarray, mu: np.ndarray, kt: float) -> tuple[np.ndarray, np.ndarray]:
     """Return f and 1 − f as [μ][level], each to full relative precision."""
-    boltzmann = levels / kt - (mu / kt)[:, None]
-    np.exp(np.clip(boltzmann, -_LARGEST_EXPONENT, _LARGEST_EXPONENT, out=boltzmann), out=boltzmann)
-    fermi = 1 / (1 + boltzmann)
-    return fermi, np.multiply(boltzmann, fermi, out=boltzmann)
+    return fermi_function(levels / kt - (mu / kt)[:, None])
+
+
+def fermi_function(exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return f and 1 − f at (ε − μ)/kT. The second takes the place of the argument."""
+    boltzmann = np.exp(exponents.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT, out=exponents), out=exponents)
+    fermi = boltzmann + 1
+    return np.reciprocal(fermi, out=fermi), np.multiply(boltzmann, fermi, out=boltzmann)
 
 
 def densities(bands: Bands, potentials: np.ndarray, kt: float) -> np.ndarray:

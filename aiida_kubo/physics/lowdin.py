@@ -14,6 +14,7 @@ from aiida_kubo.physics.periodic_matrix import BlochSum, PeriodicMatrix
 
 _DENSE_CONDITION_SIZE = 500
 _TILE = 128
+_PANEL = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,8 @@ class BlochSolver:
 
         K = M − M†,   M = C† [U C + (D − ½ d∘S) C ε],
 
-    where U is the triangle for which d∘H = U − U†. The velocity `overlap` drops D, and `published` drops d∘S as well.
+    where U is the triangle for which d∘H = U − U†.
+    The velocity `overlap` drops D, and `published` drops d∘S as well.
     """
 
     def __init__(self, model: TightBindingModel, spin: int = 0, velocity: str = "full") -> None:
@@ -61,20 +63,21 @@ class BlochSolver:
         states = np.asfortranarray(states, None if self._model.is_real else complex)
         gemm, trmm = linalg.get_blas_funcs(("gemm", "trmm"), (states,))
         commutators = np.empty((3, *states.shape), states.dtype)
+        product = np.empty_like(states)
         # A transpose is a matrix in BLAS's own order, and each result's place serves as scratch until then.
-        for axis, commutator in enumerate(commutators):
+        for axis, scratch in enumerate(commutators):
             hopping, position = self._velocity_terms(axis, keep=k is not None and bool(np.any(k)))
-            commutator.T[:] = states
-            product = trmm(1.0, hopping.at(k).T, commutator.T, lower=True, trans_a=1, overwrite_b=True)
-            if position is None:
-                product = product.copy(order="F")
-            else:
-                scaled = gemm(1.0, position.at(k).T, states, trans_a=1)
-                scaled *= levels
-                product = np.add(scaled, product, out=scaled)
-            gemm(1.0, product, states, trans_a=2, c=commutator.T, overwrite_c=True)
-            _subtract_adjoint(np.conjugate(commutator, out=commutator))
-            del hopping, position, product
+            product[:] = states
+            trmm(1.0, hopping.at(k, out=scratch).T, product, lower=True, trans_a=1, overwrite_b=True)
+            if position is not None:
+                position.at(k, out=scratch)
+                for start in range(0, len(levels), _PANEL):
+                    panel = slice(start, start + _PANEL)
+                    scaled = states[:, panel] * levels[panel]
+                    gemm(1.0, scratch.T, scaled, beta=1.0, c=product[:, panel], trans_a=1, overwrite_c=True)
+            gemm(1.0, product, states, trans_a=2, c=scratch.T, overwrite_c=True)
+            _subtract_adjoint(np.conjugate(scratch, out=scratch) if np.iscomplexobj(scratch) else scratch)
+            del hopping, position
         return Eigensystem(levels, states, commutators)
 
     def _diagonalise(self, k: np.ndarray | None, *, eigvals_only: bool) -> np.ndarray:
@@ -187,7 +190,10 @@ def overlap_condition_number(model: TightBindingModel, states: np.ndarray) -> fl
     adjoint = states.conj().T
     inverse = LinearOperator(overlap.shape, lambda vector: states @ (adjoint @ vector), dtype=states.dtype)
     start = np.random.default_rng(0).normal(size=model.size)
-    ends = [eigsh(matrix, 1, v0=start, tol=1e-2, return_eigenvectors=False) for matrix in (overlap, inverse)]
+    ends = [
+        eigsh(matrix, 1, v0=start, ncv=10, tol=1e-2, return_eigenvectors=False)
+        for matrix in (overlap, inverse)
+    ]
     return float(ends[0][0] * ends[1][0])
 
 

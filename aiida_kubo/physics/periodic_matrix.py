@@ -120,24 +120,26 @@ class BlochSum:
             (values, (elements, images)), (self._size**2, len(translations))
         )
 
-    def at(self, k: np.ndarray | None) -> np.ndarray:
-        """Return what `PeriodicMatrix.at` does, as a new array."""
+    def at(self, k: np.ndarray | None, out: np.ndarray | None = None) -> np.ndarray:
+        """Return what `PeriodicMatrix.at` does, in a new array or in the contiguous `out`."""
+        real_phases = k is None or not np.any(2 * np.asarray(k) % 1)
+        if out is None:
+            dtype = np.result_type(float if real_phases else complex, *(term.values for term in self._terms))
+            out = np.empty((self._size, self._size), dtype)
+        summed = out.reshape(-1)
         if k is None or not np.any(k):
-            summed = np.zeros(self._size**2, np.result_type(*(term.values for term in self._terms)))
+            summed[:] = 0
             for term in self._terms:
                 for start in range(0, len(term.rows), _CHUNK):
                     part = slice(start, start + _CHUNK)
                     elements = term.rows[part].astype(np.intp) * self._size + term.columns[part]
                     np.add.at(summed, elements, term.values[part])
-            return summed.reshape(self._size, self._size)
+            return out
         translations, matrix = self._by_image
         phases = np.exp(2j * np.pi * (translations @ k))
-        if not np.any(2 * np.asarray(k) % 1):
-            summed = matrix @ phases.real
-        elif np.iscomplexobj(matrix.data):
-            summed = matrix @ phases
+        if real_phases or np.iscomplexobj(matrix.data):
+            summed[:] = matrix @ (phases.real if real_phases else phases)
         else:
             # Two real products spare a complex copy of the matrix.
-            summed = np.empty(self._size**2, complex)
             summed.real, summed.imag = matrix @ phases.real, matrix @ phases.imag
-        return summed.reshape(self._size, self._size)
+        return out

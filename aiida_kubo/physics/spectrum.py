@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_kubo.physics.carriers import BLOCK_ELEMENTS, Bands, occupations
+from aiida_kubo.physics.carriers import BLOCK_ELEMENTS, Bands, fermi_function
 from aiida_kubo.physics.lattice import Geometry
 
 HOLES, ELECTRONS, INTERBAND = range(3)
@@ -96,7 +96,7 @@ def reduce_pairs(
     degenerate = min(1e-6, 1e-4 * dissipation.min())
     kernels = moments * len(dissipation) + 1
     sums, drude = np.empty((2, size, kernels, width)), np.zeros((size, width))
-    step = max(1, BLOCK_ELEMENTS // (4 * size))
+    step = max(1, BLOCK_ELEMENTS // (2 * size))
     for start in range(0, size, step):
         rows = slice(start, start + step)
         products = pair_products(commutators[:, rows], hall=hall).transpose(1, 2, 0)
@@ -142,22 +142,22 @@ def _accumulate(sums: np.ndarray, filled: int) -> np.ndarray:
 def _thermal_factors(
     levels: np.ndarray, filled: int, potentials: np.ndarray, kt: float
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Yield blocks of μ with f_j − f_{j+1} and −f′_j, each as [μ][band and k]."""
-    flat, shift = levels.ravel(), levels.shape[1]
-    edge = filled * shift
+    """Yield blocks of μ with f_j − f_{j+1} and −kT f′_j as [μ][band and k], in arrays that are reused."""
+    flat, shift = levels.ravel() / kt, levels.shape[1]
+    edge, holes, electrons = filled * shift, *potentials[:, :, None] / kt
     # f_j − f_{j+1} = f_j (1 − f_{j+1}) (1 − exp(−(ε_{j+1} − ε_j)/kT)) has no cancellation.
-    spacing_factor = -np.expm1((flat[:-shift] - flat[shift:]) / kt)
-    step = max(1, BLOCK_ELEMENTS // len(flat))
-    for start in range(0, potentials.shape[1], step):
+    spacing_factor = -np.expm1(flat[:-shift] - flat[shift:])
+    step = max(8, BLOCK_ELEMENTS // len(flat))
+    buffers = np.zeros((2, min(step, len(holes)), len(flat)))
+    for start in range(0, len(holes), step):
         block = slice(start, start + step)
-        sides = (
-            occupations(flat[:edge], potentials[0, block], kt),
-            occupations(flat[edge:], potentials[1, block], kt),
-        )
-        fermi, vacancy = (np.hstack(halves) for halves in zip(*sides, strict=True))
-        differences = np.zeros_like(fermi)
-        differences[:, :-shift] = fermi[:, :-shift] * vacancy[:, shift:] * spacing_factor
-        yield block, differences, fermi * vacancy / kt
+        exponents, differences = buffers[:, : len(holes[block])]
+        np.subtract(flat[:edge], holes[block], out=exponents[:, :edge])
+        np.subtract(flat[edge:], electrons[block], out=exponents[:, edge:])
+        fermi, vacancy = fermi_function(exponents)
+        np.multiply(fermi[:, :-shift], vacancy[:, shift:], out=differences[:, :-shift])
+        differences[:, :-shift] *= spacing_factor
+        yield block, differences, np.multiply(fermi, vacancy, out=vacancy)
 
 
 def onsager_moments(
@@ -174,7 +174,7 @@ def onsager_moments(
     for spin, (levels, filled) in enumerate(zip(spectrum.levels, spectrum.filled, strict=True)):
         within, across = spectrum.steps[spin].reshape(2, levels.size, -1)
         powers = (levels.reshape(-1, 1, 1) - spectrum.reference) ** np.arange(moments)[:, None]
-        peaks = (powers * spectrum.drude[spin].reshape(-1, 1, width)).reshape(levels.size, -1)
+        peaks = (powers / kt * spectrum.drude[spin].reshape(-1, 1, width)).reshape(levels.size, -1)
         edge = filled * levels.shape[1]
         for block, differences, slopes in _thermal_factors(levels, filled, potentials, kt):
             result[block, spin, INTERBAND] = differences @ across
@@ -201,5 +201,5 @@ def oscillator_sum(spectrum: TransportSpectrum, mu: float, kt: float, geometry: 
     for spin, levels in enumerate(spectrum.levels):
         _, differences, slopes = next(_thermal_factors(levels, 0, np.full((2, 1), mu), kt))
         drude = geometry.average(to_tensor(spectrum.drude[spin]))
-        total += differences[0] @ spectrum.oscillators[spin].ravel() + slopes[0] @ drude.ravel()
+        total += differences[0] @ spectrum.oscillators[spin].ravel() + slopes[0] @ drude.ravel() / kt
     return float(total)

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Scatter:
-    """The spread of arrays that arrive one at a time. It never squares, which would underflow in a wide gap."""
+    """The spread of arrays that arrive one at a time. It avoids squares, which underflow in a wide gap."""
 
     def __init__(self) -> None:
         self._count = 0
