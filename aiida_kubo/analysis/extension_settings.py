@@ -14,6 +14,11 @@ from aiida_kubo.errors import KuboError
 SOLVERS = ("eigenbasis", "field-theory")
 COLLISIONS = ("relaxation-time", "dephasing", "custom")
 
+# The settings that an extension honours. Any other is refused, so that a new one is never ignored.
+_SERVED_BY_ALL = ("temperature", "dissipation", "mu_offsets", "velocity", "kgrid")
+_OF_LEVELS = ("participation", "histogram_offset")
+_OF_LINEAR_RESPONSE = ("thermoelectric", "photon_energies")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ExtensionSettings:
@@ -68,26 +73,26 @@ class ExtensionSettings:
 
     def check_combination(self, settings: AnalysisSettings, *, symmetrised: bool = False) -> None:
         """Refuse the options of `settings` that one of these extensions would have to ignore."""
-        asked = {
+        active = {
+            "The field-theory solver": (self.solver == "field-theory", ()),
+            "A collision operator": (self.collisions != "relaxation-time", _OF_LEVELS),
+            "A finite field": (bool(self.electric_fields), (*_OF_LEVELS, *_OF_LINEAR_RESPONSE)),
+        }
+        special = {
             "`kgrid` = auto (give a number, and compare with a larger one)": settings.kgrid == "auto",
             "the velocity `published` (it has no position operator)": settings.velocity == "published",
-            "`doping` (give `mu_offsets`)": bool(settings.doping),
-            "`scissor_gap`": settings.scissor_gap is not None,
             "an average over the point group": symmetrised,
         }
-        _refuse("A finite field", bool(self.electric_fields), asked)
-        asked |= {
-            "`thermoelectric`": settings.thermoelectric,
-            "`photon_energies`": bool(settings.photon_energies),
-        }
-        _refuse("A collision operator", self.collisions != "relaxation-time", asked)
-        asked |= {
-            "`participation`": settings.participation,
-            "`histogram_offset`": settings.histogram_offset is not None,
-        }
-        _refuse("The field-theory solver", self.solver == "field-theory", asked)
-        on_mesh = {"a k mesh (build the supercell, and give W for that)": settings.kgrid != 1}
-        _refuse("A W of your own", self.collisions == "custom", on_mesh)
+        changed = [each.name for each in fields(settings) if getattr(settings, each.name) != each.default]
+        for extension, (used, served) in active.items():
+            names = [name for name, asked in special.items() if asked]
+            names += [f"`{name}`" for name in changed if name not in (*_SERVED_BY_ALL, *served)]
+            if used and names:
+                raise KuboError(f"{extension} cannot be combined with {', or with '.join(names)}.")
+        if self.collisions == "custom" and settings.kgrid != 1:
+            raise KuboError(
+                "A W of your own cannot go on a k mesh. Build the supercell, and give W for that."
+            )
 
 
 def with_extension_keys(result: Result, extensions: ExtensionSettings) -> Result:
@@ -99,8 +104,3 @@ def with_extension_keys(result: Result, extensions: ExtensionSettings) -> Result
         "thermodynamics": result.get("thermodynamics"),
         "finite_field": result.get("finite_field"),
     }
-
-
-def _refuse(extension: str, active: bool, asked: dict[str, bool]) -> None:
-    if active and (names := [name for name, wanted in asked.items() if wanted]):
-        raise KuboError(f"{extension} cannot be combined with {', or with '.join(names)}.")

@@ -61,6 +61,8 @@ def analyze_extended(
     pool, result = job.by_counting() if counted else job.by_diagonalising(point_group)
     if job.replaces_conductivity or extensions.electric_fields:
         result = merge(result, *job.kinetic_results(pool, result))
+        # The default analysis recommends a refinement that these routes refuse.
+        result["warnings"] = [text.replace("--kgrid auto", "a larger --kgrid") for text in result["warnings"]]
     return with_extension_keys(result, extensions)
 
 

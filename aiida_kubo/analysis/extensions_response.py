@@ -115,7 +115,7 @@ def _verdict(name: str, sizes: np.ndarray, longitudinal: np.ndarray) -> Result:
     if (limited := (rim > _LARGEST_RIM_SHARE * value) & (value > 0) & ~unresolved).any():
         doubts.append(
             f"The size of the cell limits {name} at {_where(limited)}: pairs near half the cell, where the "
-            f"minimum image fails, change it by up to {(rim[limited] / value[limited]).max():.0%}. Use a "
+            f"minimum image fails, may change it by up to {(rim[limited] / value[limited]).max():.0%}. Use a "
             "larger cell or --kgrid, or a larger dissipation."
         )
     if (negative := longitudinal < -noise - 1e-6 * value).any():

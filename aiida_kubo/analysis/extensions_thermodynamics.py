@@ -10,6 +10,7 @@ from aiida_kubo.analysis.result import Result
 from aiida_kubo.physics.field_theory import FieldTheorySolver, chemical_potential_range
 
 _COOLING = 8
+_NEGLIGIBLE_EV = 1e-6
 _GROUND_STATE_TOLERANCE_EV = 1e-3
 
 
@@ -72,8 +73,12 @@ def _potentials(member: CountedConfiguration, mu: float) -> dict[str, float]:
     band, grand = _band_and_grand(member.solvers, mu)
     double_counting, doubt = np.nan, 0.0
     if member.total_energy is not None:
-        ground, doubt = _ground_state(member, mu)
-        double_counting = member.total_energy - ground
+        # The total energy holds the band energy at zero temperature. That lies between the band's energy
+        # and its free energy at any temperature, and in a metal midway.
+        upper, lower = band, grand + mu * member.electrons
+        if upper - lower > _NEGLIGIBLE_EV:
+            upper, lower = _cooled_energies(member, mu)
+        double_counting, doubt = member.total_energy - (upper + lower) / 2, (upper - lower) / 2
     totals = {
         "electrons": sum(solver.electrons(mu) for solver in member.solvers),
         "band_energy_eV": band,
@@ -85,18 +90,14 @@ def _potentials(member: CountedConfiguration, mu: float) -> dict[str, float]:
     return {name: total / member.cells for name, total in totals.items()}
 
 
-def _ground_state(member: CountedConfiguration, mu: float) -> tuple[float, float]:
-    """Return the band energy at zero temperature, which the total energy holds, and its uncertainty.
-
-    It lies between the band's energy and free energy at any temperature, and in a metal midway.
-    """
+def _cooled_energies(member: CountedConfiguration, mu: float) -> tuple[float, float]:
+    """Return the band's energy and free energy at a lower temperature."""
     solvers = [solver.at_thermal_energy(solver.thermal_energy / _COOLING) for solver in member.solvers]
     # Any μ in a gap will do, and looking for its ends is the costly part.
     if abs(sum(solver.electrons(mu) for solver in solvers) - member.electrons) > 1e-9:
         mu = sum(chemical_potential_range(solvers, member.electrons, guess=mu)) / 2
     band, grand = _band_and_grand(solvers, mu)
-    free = grand + mu * member.electrons
-    return (band + free) / 2, (band - free) / 2
+    return band, grand + mu * member.electrons
 
 
 def _band_and_grand(solvers: Sequence[FieldTheorySolver], mu: float) -> tuple[float, float]:

@@ -24,6 +24,7 @@ from aiida_kubo.physics import shifted_krylov
 
 # β × (spectral width) / P. More factors cost more shifts, and fewer a longer preconditioner.
 _EXPONENT_RANGE = 16
+_MOST_FACTORS = 100_000
 _QUADRATURE_POINTS = 12
 _MOST_POTENTIALS_AT_ONCE = 32
 _BATCH_ELEMENTS = 1 << 25
@@ -63,6 +64,11 @@ class FieldTheorySolver:
         self._centre = sum(self.bounds) / 2
         self._radius = max(self.bounds[1] - self._centre, thermal_energy)
         self._factors, self._max_steps = factors, max_steps
+        if self.factors > _MOST_FACTORS:
+            raise KuboError(
+                f"At kT = {thermal_energy:.2g} eV the field-theory solver would need {self.factors} factors. "
+                "Raise the temperature, or diagonalise instead."
+            )
         identity = sparse.eye_array(self.size) if sparse.issparse(matrix) else np.eye(self.size)
         self._scaled = (matrix - self._centre * identity) / self._radius
         # Sparse products are bound by the cache, and dense ones want wide blocks.

@@ -16,6 +16,8 @@ _RESIDUAL = 1e-12
 # The error of a diagonal element is of second order in the residual.
 _TRACE_RESIDUAL = 1e-8
 _STEPS_AT_ONCE = 8
+# The solves that are factorised side by side, which bounds the memory at any temperature.
+_SOLVES_AT_ONCE = 1 << 15
 
 _Step = tuple[np.ndarray, np.ndarray]
 
@@ -79,8 +81,9 @@ class SpectralTraces:
     def resolvent(self, shifts: np.ndarray, limit: int) -> np.ndarray:
         """Return Tr (H − z)⁻¹ for shifts of the shape (poles, n), with Im z rising along the first axis."""
         traces = np.zeros(shifts.shape, complex)
-        for pivots, forward in _eliminate(self._step, shifts, _TRACE_RESIDUAL, limit):
-            traces[: len(pivots)] += np.einsum("lnj,lnj,lnj->ln", forward, forward, pivots)
+        for poles in _pole_groups(shifts, len(self._step(0)[0])):
+            for pivots, forward in _eliminate(self._step, shifts[poles], _TRACE_RESIDUAL, limit):
+                traces[poles][: len(pivots)] += np.einsum("lnj,lnj,lnj->ln", forward, forward, pivots)
         return traces
 
     def polynomial(self, chebyshev: np.ndarray) -> float:
@@ -98,19 +101,22 @@ class SpectralTraces:
 
 
 def blocks(size: int, width: int) -> list[range]:
-    """Split the orbitals into runs of at most `width`."""
+    """Split `range(size)` into runs of at most `width`."""
     return [range(start, min(start + width, size)) for start in range(0, size, width)]
 
 
 def summed_solutions(chains: LanczosChains, shifts: np.ndarray, limit: int) -> np.ndarray:
     """Return Σ_poles (H − z)⁻¹ e_j in the Krylov bases, as (steps, n, chains), for shifts (poles, n)."""
-    factors = list(_eliminate(chains.step, shifts, _RESIDUAL, limit))
-    solutions = np.zeros_like(factors[0][0])
-    total = np.empty((len(factors), *solutions.shape[1:]), complex)
-    for index, (pivots, forward) in reversed(list(enumerate(factors))):
-        active = solutions[: len(pivots)]
-        active[:] = forward - chains.step(index)[1] / pivots * active
-        total[index] = active.sum(axis=0)
+    width = len(chains.step(0)[0])
+    total = np.zeros((0, shifts.shape[1], width), complex)
+    for poles in _pole_groups(shifts, width):
+        factors = list(_eliminate(chains.step, shifts[poles], _RESIDUAL, limit))
+        total = np.pad(total, ((0, max(0, len(factors) - len(total))), (0, 0), (0, 0)))
+        solutions = np.zeros_like(factors[0][0])
+        for index, (pivots, forward) in reversed(list(enumerate(factors))):
+            active = solutions[: len(pivots)]
+            active[:] = forward - chains.step(index)[1] / pivots * active
+            total[index] += active.sum(axis=0)
     return total
 
 
@@ -125,6 +131,11 @@ def chebyshev_vectors(step: Callable[[int], _Step], count: int) -> Iterator[np.n
         product[1:] += couplings[:-1] * current[:-1]
         product[:-1] += couplings[:-1] * current[1:]
         previous, current = current, (2 * product - previous if order else product)
+
+
+def _pole_groups(shifts: np.ndarray, chains: int) -> list[slice]:
+    width = max(1, _SOLVES_AT_ONCE // (chains * shifts.shape[1]))
+    return [slice(block.start, block.stop) for block in blocks(len(shifts), width)]
 
 
 def _eliminate(

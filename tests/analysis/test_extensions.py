@@ -16,6 +16,7 @@ from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.run import read_run
 from aiida_kubo.physics.lowdin import eigensystem
 from aiida_kubo.physics.magnetic import field_from_flux
+from aiida_kubo.physics.supercell import supercell
 from tests.support.cp2k import dump_input
 from tests.support.lattices import cubic_lattice, random_cluster, super_operator
 from tests.support.models import cubic_bands, random_model
@@ -123,6 +124,18 @@ def test_the_solvers_converge_as_a_periodic_cell_grows():
     assert differences[-1] < 1e-4
     assert warned[:2] == [True, True]
     assert not warned[-1]
+
+
+def test_the_solvers_converge_as_a_cell_of_silicon_grows(silicon_images):
+    model, settings, differences = read_run(silicon_images)[0], settings_at(1.0), []
+    for length in (2, 4, 8):
+        # Without a total energy there is no free energy to find, which is quicker.
+        cell = replace(supercell(model, (length, 1, 1)), total_energy=None)
+        results = extended(cell, settings, solver="field-theory"), analyze([cell], settings)
+        counted, default = (result[TENSOR][0, 0, 0, 0] for result in results)
+        differences.append(abs(counted / default - 1))
+    assert differences[0] > 3 * differences[1] > 9 * differences[2]
+    assert differences[2] < 1e-3
 
 
 def test_the_solvers_converge_with_the_mesh_of_a_model_with_overlap_and_complex_hopping():
@@ -261,6 +274,7 @@ def test_a_finite_field_says_when_the_mean_free_path_reaches_the_cell():
     for dissipation, limited in ((0.1, True), (10, False)):
         result = extended(model, settings_at(0.3, dissipation=dissipation), electric_fields=1e6)
         assert says(result, "size of the cell limits j/E") == limited
+        assert not says(result, "--kgrid auto")
 
 
 def test_dephasing_relaxes_the_current_of_a_clean_ring_at_the_collision_rate():

@@ -69,6 +69,13 @@ def test_many_potentials_at_once_equal_each_alone():
         assert together[index] == pytest.approx(solver.density_matrix(potentials[index]), abs=1e-11)
 
 
+def test_a_cold_solve_with_many_factors():
+    hamiltonian = cubic_lattice(20, disorder=1).hamiltonians[0].at()
+    solver = FieldTheorySolver(hamiltonian, 5e-5)
+    assert solver.factors > 5000
+    assert_matches_levels(solver, hamiltonian, np.linalg.eigvalsh(hamiltonian)[7], 1e-8)
+
+
 def test_the_number_of_factors_follows_beta_and_the_width():
     def factors(width, kt):
         return FieldTheorySolver(np.diag([0.0, width]), kt).factors
@@ -106,6 +113,7 @@ def test_the_range_in_a_metal_is_a_point():
         (np.ones((2, 3)), {}, "square"),
         (np.triu(np.ones((2, 2))), {}, "Hermitian"),
         (np.full((2, 2), np.nan), {}, "finite"),
+        (np.diag([0, 1]), {"thermal_energy": 1e-9}, "Raise the temperature"),
         (np.eye(2), {"factors": 3}, "even"),
         (np.eye(2), {"thermal_energy": 0}, "positive kT"),
     ],

@@ -9,8 +9,10 @@ from aiida_kubo.physics.cell_operators import CellOperators
 from aiida_kubo.physics.collision import Kick, dephasing
 from aiida_kubo.physics.fermi_operator import EigenbasisSource, relaxed_currents
 from aiida_kubo.physics.kinetic import KineticOperator
+from aiida_kubo.physics.lowdin import eigensystem
 from aiida_kubo.physics.model import TightBindingModel
 from tests.support.lattices import cubic_lattice, random_cluster, super_operator
+from tests.support.models import double_sum, random_model
 
 
 def hermitian(size, seed):
@@ -39,6 +41,16 @@ def test_the_inversion_equals_a_dense_solve(seed, rate, kind, drifts, diagonalis
         assert operator(found) == pytest.approx(source, abs=1e-8)
         # The two may differ by the kernel, which is the identity.
         assert found - np.trace(found) * np.eye(5) / 5 == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("diagonalise", [True, False])
+def test_a_multiple_of_the_identity_gives_the_relaxation_time_formula(diagonalise):
+    model, mu, kt, rate = random_model(2, imaginary=True), 0.4, 0.3, 0.05
+    operators, system = CellOperators(model), eigensystem(model)
+    currents = relaxed_currents(operators, rate, diagonalise=diagonalise)
+    found = EigenbasisSource(operators, kt, np.array([mu])).sums(currents)[0][0]
+    expected = model.spin_degeneracy * double_sum(system.levels, system.commutators, mu, kt, rate)
+    assert found == pytest.approx(expected.real, rel=1e-9)
 
 
 def test_the_identity_is_projected_out_of_the_source():
