@@ -19,8 +19,9 @@ from aiida_kubo.errors import KuboError
 
 COMPRESSED = r"(?:\.(?:gz|xz|bz2))?"
 MAX_LINE = 100_000
-MAX_TEXT = 1 << 27
+MAX_TEXT = 1 << 26
 
+_CHUNK = 1 << 18
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
 _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d+$)")
 
@@ -67,11 +68,15 @@ def read_lines(path: Path) -> Iterator[str]:
 
 def read_text(path: Path) -> str:
     """Return the whole of a file of settings or coordinates."""
-    with open_text(path) as stream:
-        text = stream.read(MAX_TEXT + 1)
-    if len(text) > MAX_TEXT:
-        raise KuboError(f"{path}: holds over {MAX_TEXT >> 20} MB of text. Check that it is the right file.")
-    return text
+    parts: list[str] = []
+    with open_text(path) as text:
+        while part := text.read(_CHUNK):
+            parts.append(part)
+            if len(parts) * _CHUNK > MAX_TEXT:
+                raise KuboError(
+                    f"{path}: holds over {MAX_TEXT >> 20} MB of text. Check that it is the right file."
+                )
+    return "".join(parts)
 
 
 def read_start(path: Path, size: int) -> str:

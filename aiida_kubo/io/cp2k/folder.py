@@ -18,7 +18,7 @@ _SEARCHED_CHARACTERS = 1 << 20
 _PRINTED_NAME_LENGTH = 40
 _OUTPUT = re.compile(r"PROGRAM STARTED AT|CP2K\| version string")
 _INPUT = re.compile(r"^[ \t]*(&GLOBAL|&FORCE_EVAL|@INCLUDE)\b", re.IGNORECASE | re.MULTILINE)
-_RESTART = re.compile(r"\.restart(\.bak-\d+)?$")
+_RESTART = re.compile(r"(_\d+)?\.restart(\.bak-\d+)?$")
 _OTHER_DATA = re.compile(r"\.(csr|cube|wfn|kp|dcd|ener|cell|Hessian|pdos|xyz)(\.bak-\d+)?$")
 
 
@@ -164,7 +164,7 @@ def _best(folder: Path, fitting: list[tuple[Path, Section]]) -> Section:
 
     def rank(path: Path, root: Section) -> tuple[bool, bool, bool, bool]:
         restart = _RESTART.search(plain_name(path))
-        backup = bool(restart and restart[1]) or path.name.endswith(("~", ".bak", ".orig", ".old"))
+        backup = bool(restart and any(restart.groups())) or path.name.endswith(("~", ".bak", ".orig", ".old"))
         return not force_eval(root)["DFT/PRINT/KS_CSR_WRITE"], backup, bool(restart), not root["GLOBAL"]
 
     top = min(rank(*pair) for pair in fitting)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,8 +46,16 @@ _EVENTS = {
 _ANY_EVENT = re.compile("|".join(_EVENTS.values()))
 _WHICH_EVENT = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _EVENTS.items()))
 _IMAGE_ROW = re.compile(r"\s(?:\d+|\*\*\*) +(-?\d{1,3}) +(-?\d{1,3}) +(-?\d{1,3})\s*$")
-_ATOM_ROW = re.compile(r"\d+ +(\d+) +[A-Za-z]+ +\d+(?: +\S+){5}\s*$")
+_ATOM_ROW = re.compile(r"\d +(\d+) +([A-Za-z]+) +\d+((?: +-?\d+\.\d+){3})(?: +\S+){2}\s*$")
 _ABORT_ART = re.compile(r"^.*?\* (?:\[ABORT\]|\s*\\___/|\s*O/\||\s*/\| \||\s*/ \\|\s*\|)?|\*\s*$")
+
+
+class PrintedAtom(NamedTuple):
+    """A row of the table of coordinates. The kind counts from 0."""
+
+    kind: int
+    element: str
+    position: list[float]
 
 
 @dataclass
@@ -83,7 +92,7 @@ class RunOutput:
     cell_angles: list[float] = field(default_factory=list)
     kind_names: list[str] = field(default_factory=list)
     basis_names: list[str] = field(default_factory=list)
-    atom_kinds: list[int] = field(default_factory=list)
+    atoms: list[PrintedAtom] = field(default_factory=list)
     evaluations: list[Evaluation] = field(default_factory=list)
 
     @property
@@ -173,11 +182,11 @@ def _record_system(run: RunOutput, event: str, rest: str, lines: Iterator[str]) 
         run.kind_names.append(words[0])
     elif event == "basis":
         run.basis_names.append(words[0])
-    elif event == "atoms" and not run.atom_kinds:
+    elif event == "atoms" and not run.atoms:
         for number, line in enumerate(lines):
             if row := _ATOM_ROW.search(line):
-                run.atom_kinds.append(int(row[1]))
-            elif run.atom_kinds or number > 4:
+                run.atoms.append(PrintedAtom(int(row[1]) - 1, row[2], [float(x) for x in row[3].split()]))
+            elif run.atoms or number > 4:
                 break
 
 
@@ -212,10 +221,14 @@ def _abort_message(first: str, lines: Iterator[str]) -> str:
 
 
 def _number_steps(run: RunOutput) -> None:
-    """Give a step to evaluations that printed none. Dynamics makes exactly one for each step."""
+    """Give a step to evaluations that printed none."""
     known = [(index, e.step) for index, e in enumerate(run.evaluations) if e.step is not None]
-    if known:
-        last, step = known[-1]
-        for index, evaluation in enumerate(run.evaluations):
-            if evaluation.step is None and (run.run_type == "MD" or index > last):
-                evaluation.step = step + index - last
+    if not known:
+        return
+    last, step = known[-1]
+    for index, evaluation in enumerate(run.evaluations):
+        if evaluation.step is None and run.run_type == "MD":
+            evaluation.step = step + index - last
+        elif index > last and run.finished:
+            # An optimisation evaluates its minimum once more, and overwrites the dump of its last step.
+            evaluation.step = step

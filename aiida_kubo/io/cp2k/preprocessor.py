@@ -10,6 +10,7 @@ from aiida_kubo.io.text import MAX_LINE, MAX_TEXT, read_text, with_compression
 
 MAX_INCLUDES = 1000
 MAX_DEPTH = 32
+MAX_LINES = 500_000
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?:-([^}]*))?\}|\$(\w+)")
 _DIRECTIVE = re.compile(r"\s*@(\w+)\s*(.*)")
@@ -32,9 +33,11 @@ class _Preprocessor:
     variables: dict[str, str] = field(default_factory=dict)
     includes: int = 0
     characters: int = 0
+    line_count: int = 0
 
     def lines(self, stack: tuple[Path, ...]) -> Iterator[tuple[str, str]]:
         text, name, skipping = read_text(stack[-1]), str(stack[-1]), False
+        self.line_count += text.count("\n")
         self._count(len(text), name)
         for number, raw in enumerate(text.split("\n"), 1):
             if skipping:
@@ -48,7 +51,7 @@ class _Preprocessor:
             word, argument = directive[1].upper(), directive[2].strip()
             if word == "SET":
                 variable, value = [*argument.split(maxsplit=1), "", ""][:2]
-                self.variables[variable.upper()] = value
+                self.variables[variable] = value
             elif word == "IF":
                 skipping = not _holds(argument)
             elif word == "INCLUDE":
@@ -59,7 +62,7 @@ class _Preprocessor:
     def _expand(self, line: str, place: str) -> str:
         def value(match: re.Match[str]) -> str:
             name = match[1] or match[3]
-            if (found := self.variables.get(name.upper(), match[2])) is None:
+            if (found := self.variables.get(name, match[2])) is None:
                 raise KuboError(f"{place}: the variable {name} is not set. Add `@SET {name} value` above it.")
             self._count(len(found), place)
             return found
@@ -71,8 +74,11 @@ class _Preprocessor:
 
     def _count(self, characters: int, place: str) -> None:
         self.characters += characters
-        if self.characters > MAX_TEXT:
-            raise KuboError(f"{place}: the input grows beyond {MAX_TEXT >> 20} MB. Check its @ directives.")
+        if self.characters > MAX_TEXT or self.line_count > MAX_LINES:
+            raise KuboError(
+                f"{place}: the input grows beyond {MAX_TEXT >> 20} MB or {MAX_LINES} lines. "
+                "Check its @ directives."
+            )
 
     def _included(self, name: str, stack: tuple[Path, ...], place: str) -> Path:
         if not (path := locate(self.folder, name)):
@@ -84,7 +90,7 @@ class _Preprocessor:
         if self.includes > MAX_INCLUDES or len(stack) > MAX_DEPTH:
             raise KuboError(
                 f"{place}: more than {MAX_INCLUDES} @INCLUDEs, or more than {MAX_DEPTH} inside each other. "
-                "Flatten the input with `cp2k --echo`."
+                "Join some of the files."
             )
         return path
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import overload
 
@@ -9,6 +10,7 @@ from ase import Atoms
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.basis_sets import find_bases
+from aiida_kubo.io.cp2k.dumps import list_steps
 from aiida_kubo.io.cp2k.electrons import count_electrons
 from aiida_kubo.io.cp2k.errors import DumpError, MissingDumpError, OverlapMismatchError
 from aiida_kubo.io.cp2k.folder import DUMP_SECTIONS, RunFolder, survey
@@ -73,6 +75,8 @@ def read_run(
                 warnings=(*warnings, *doubts, *unconverged),
             )
         )
+    if run.motion and run.root["MOTION"][run.motion].word("OPTIMIZER", "MINIMIZER").upper() == "CG":
+        snapshots = _without_trial_steps(run, snapshots)
     return _Models(snapshots)
 
 
@@ -92,6 +96,24 @@ class _Models(Sequence[TightBindingModel]):
     def __getitem__(self, index: slice) -> Sequence[TightBindingModel]: ...
     def __getitem__(self, index: int | slice) -> TightBindingModel | Sequence[TightBindingModel]:
         return _Models(self._snapshots[index]) if isinstance(index, slice) else self._snapshots[index].read()
+
+
+def _without_trial_steps(run: RunFolder, snapshots: list[Snapshot]) -> list[Snapshot]:
+    """Leave out the dumps that a line search made at a trial geometry, which no file records."""
+    kept, trials = [], []
+    for snapshot in snapshots:
+        try:
+            snapshot.read()
+            kept.append(snapshot)
+        except OverlapMismatchError:
+            trials.append(snapshot.dump.step)
+            if len(trials) == len(snapshots):
+                raise
+    warning = (
+        f"{run.path}: the dumps at steps {list_steps(trials)} match no frame, as those of a line search need "
+        "not, and were left out."
+    )
+    return [replace(one, warnings=(*one.warnings, warning)) for one in kept] if trials else kept
 
 
 def _check_size(run: RunFolder, bases: list[Basis]) -> None:

@@ -13,6 +13,7 @@ from aiida_kubo.io.cp2k.input import force_eval
 from aiida_kubo.io.cp2k.output import RunOutput
 from aiida_kubo.io.cp2k.subsystem import Kind, is_cell, kinds_of, periodicity, read_cell, read_subsystem
 from aiida_kubo.io.structure import read_structure
+from aiida_kubo.io.text import element_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ def starting_point(run: RunFolder, structure: Path | Atoms | None) -> StartingPo
                 f"{run.path}: holds no CP2K input of this run. Copy it there, or give the atoms and the "
                 "cell with --structure FILE."
             )
-        return StartingPoint(*read_subsystem(run.root, run.path), run.root.place, given=False)
+        return _from_input(run)
     source = "the given structure" if isinstance(structure, Atoms) else str(structure)
     given = structure if isinstance(structure, Atoms) else read_structure(structure)
     cell = given.cell.array
@@ -51,21 +52,39 @@ def starting_point(run: RunFolder, structure: Path | Atoms | None) -> StartingPo
     return StartingPoint(_kinds(run, atoms, source), atoms, source, given=True)
 
 
+def _from_input(run: RunFolder) -> StartingPoint:
+    subsys = force_eval(run.root)["SUBSYS"]
+    file_format = subsys["TOPOLOGY"].word("COORD_FILE_FORMAT", "COORDINATE").upper()
+    # Programs differ in how they read these formats, so what CP2K printed of them is the better source.
+    foreign = file_format in ("CIF", "XTL", "G96", "CRD") and not (subsys["COORD"] or run.root["EXT_RESTART"])
+    reordered = subsys["TOPOLOGY/GENERATE"].flag("REORDER")
+    if (foreign or reordered) and not run.motion and (kinds := _printed_kinds(run)):
+        cell, pbc = read_cell(run.root, run.path)
+        positions = [atom.position for atom in run.output.atoms]
+        atoms = Atoms([kind.element for kind in kinds], positions, cell=cell, pbc=pbc)
+        return StartingPoint(kinds, atoms, str(run.output.path), given=False)
+    return StartingPoint(*read_subsystem(run.root, run.path), run.root.place, given=False)
+
+
+def _printed_kinds(run: RunFolder) -> list[Kind]:
+    """Return the kind of each atom as the output has it, or nothing if it was not printed."""
+    names, atoms = run.output.kind_names, run.output.atoms
+    if {atom.kind for atom in atoms} != set(range(len(names))):
+        return []
+    elements = {names[atom.kind]: element_of(atom.element) or "" for atom in atoms}
+    return kinds_of([names[atom.kind] for atom in atoms], force_eval(run.root)["SUBSYS"], elements)
+
+
 def _kinds(run: RunFolder, atoms: Atoms, source: str) -> list[Kind]:
     symbols = atoms.get_chemical_symbols()
     try:
         kinds, _ = read_subsystem(run.root, run.path)
     except KuboError:
-        # The input's own atoms are gone, which is why a structure was given. The output may number the kinds.
-        if len(run.output.atom_kinds) == len(atoms) and len(run.output.kind_names) == max(
-            run.output.atom_kinds
-        ):
-            labels = [run.output.kind_names[number - 1] for number in run.output.atom_kinds]
-            return kinds_of(labels, force_eval(run.root)["SUBSYS"], dict(zip(labels, symbols, strict=True)))
-        return kinds_of(symbols, force_eval(run.root)["SUBSYS"])
+        # The input's own atoms are gone, which is why a structure was given.
+        kinds = _printed_kinds(run) or kinds_of(symbols, force_eval(run.root)["SUBSYS"])
     if [kind.element for kind in kinds] != symbols:
         raise KuboError(
-            f"{source}: its atoms, {atoms.get_chemical_formula()}, are not those of {run.root.place} in the "
+            f"{source}: its atoms, {atoms.get_chemical_formula()}, are not those of {run.path} in the "
             "same order. Give the structure of this run."
         )
     return kinds

@@ -10,15 +10,15 @@ from ase import Atoms
 from ase.geometry import cellpar_to_cell
 
 from aiida_kubo.errors import KuboError
-from aiida_kubo.io.cp2k.input import Line, Section, force_eval, read_input
+from aiida_kubo.io.cp2k.coordinate_files import read_cif, read_coordinate_file
+from aiida_kubo.io.cp2k.input import Section, force_eval, read_input
 from aiida_kubo.io.cp2k.preprocessor import locate
 from aiida_kubo.io.frames import read_step_table
 from aiida_kubo.io.structure import read_frames
-from aiida_kubo.io.text import element_of, read_lines
-from aiida_kubo.io.trajectory_xyz import read_xyz
+from aiida_kubo.io.text import element_of
 from aiida_kubo.units import BOHR_A
 
-MAX_ATOMS = 1_000_000
+MAX_ATOMS = 100_000
 LENGTH_UNITS = {"angstrom": 1.0, "bohr": BOHR_A, "nm": 10.0, "pm": 0.01, "m": 1e10, "internal_cp2k": BOHR_A}
 _ANGLE_UNITS = {"deg": 1.0, "rad": 180 / math.pi}
 
@@ -135,7 +135,8 @@ def _unit_cell(subsys: Section, folder: Path) -> np.ndarray:
     if len(vectors) == 3:
         return np.array(vectors)
     if not vectors and (names := subsys["TOPOLOGY"].file_names("COORD_FILE_NAME")):
-        return _cell_from_file(_named_file(folder, names[-1], subsys["TOPOLOGY"]), "STRUCTURE")
+        path = _named_file(folder, names[-1], subsys["TOPOLOGY"])
+        return _cell_from_file(path, subsys["TOPOLOGY"].word("COORD_FILE_FORMAT", default="XYZ"))
     raise KuboError(f"{section.place or subsys.place}: &CELL needs ABC, or A, B and C. Complete it.")
 
 
@@ -150,6 +151,8 @@ def _cell_from_file(path: Path, file_format: str) -> np.ndarray:
         return np.reshape(read_step_table(path, 11)[-1][2:], (3, 3))
     if file_format.upper() == "XSC":
         return np.reshape(read_step_table(path, 10)[-1][1:], (3, 3))
+    if file_format.upper() == "CIF":
+        return read_cif(path)[2]
     if (cell := read_frames(path).frames[0].cell) is None:
         raise KuboError(f"{path}: has no cell, and neither has the input. Give it with --structure.")
     return cell
@@ -165,11 +168,7 @@ def _coordinates(subsys: Section, folder: Path) -> tuple[list[str], np.ndarray]:
     path = _named_file(folder, names[-1], topology)
     if file_format == "CP2K":
         return _coord_section(read_input(path, folder)["COORD"], subsys, folder)
-    if file_format == "PDB":
-        return _pdb_atoms(path)
-    if not (frames := (read_xyz(path) if file_format == "XYZ" else read_frames(path)).frames):
-        raise KuboError(f"{path}: holds no complete structure. Restore it, or use --structure.")
-    return list(frames[-1].labels), frames[-1].positions
+    return read_coordinate_file(path, file_format)
 
 
 def _coord_section(section: Section, subsys: Section, folder: Path) -> tuple[list[str], np.ndarray]:
@@ -184,17 +183,3 @@ def _coord_section(section: Section, subsys: Section, folder: Path) -> tuple[lis
     elif unit := section.keyword("UNIT"):
         positions *= unit.unit(unit.words[-1], LENGTH_UNITS)
     return [line.words[0] for line in lines], positions
-
-
-def _pdb_atoms(path: Path) -> tuple[list[str], np.ndarray]:
-    """Read the atom names, which are CP2K's kinds and which ASE would reduce to elements."""
-    lines = []
-    for number, text in enumerate(read_lines(path), 1):
-        if text.startswith(("ATOM", "HETATM")):
-            words = [text[12:16].strip(), *(text[start : start + 8].strip() for start in (30, 38, 46))]
-            lines.append(Line(f"{path}, line {number}", words))
-        elif text.startswith("END") and lines:
-            break
-    if not lines:
-        raise KuboError(f"{path}: holds no ATOM record. Restore it, or use --structure.")
-    return [line.words[0] for line in lines], np.array([line.numbers(3) for line in lines])

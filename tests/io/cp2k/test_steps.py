@@ -1,0 +1,181 @@
+"""Runs that move their atoms and dump at several steps."""
+
+import re
+
+import ase.io
+import numpy as np
+import pytest
+
+from aiida_kubo.errors import KuboError
+from aiida_kubo.io.cp2k.errors import OverlapMismatchError, UnconvergedScfError
+from aiida_kubo.io.cp2k.run import read_run
+from aiida_kubo.io.structure import read_structure
+from aiida_kubo.io.trajectory import read_trajectory
+from aiida_kubo.units import BOHR_A, HARTREE_EV
+from tests.support.runs import copy_run, edit, hydrogen, only_model, small_input, swap
+
+
+def each(loop, interval):
+    return f"&EACH\n{loop} {interval}\n&END\n"
+
+
+def dynamics(steps, *, dump_each=1, settings="", printed="", **options):
+    motion = f"&MD\nSTEPS {steps}\nTEMPERATURE 3000\n{settings}\n&END\n&PRINT\n{printed}\n&END"
+    text = swap(small_input(run_type="MD", motion=motion, **options), "EPS_SCF 1e-6", "EPS_SCF 1e-3")
+    return swap(text, "BINARY T\n", f"BINARY T\n{each('MD', dump_each)}")
+
+
+def steps_of(models):
+    return [int(model.label.rpartition("step ")[2]) for model in models]
+
+
+def printed_energies(path):
+    return {
+        int(i): float(e) * HARTREE_EV for i, e in re.findall(r"i = +(\d+),.*E = +(\S+)", path.read_text())
+    }
+
+
+@pytest.fixture(scope="module")
+def first_part(run_cp2k):
+    """Four steps, with restart files of the steps 2 and 4."""
+    return run_cp2k(dynamics(4, printed=f"&FORCES\n&END\n&RESTART_HISTORY\n{each('MD', 2)}&END"))
+
+
+@pytest.fixture(scope="module")
+def restarted(run_cp2k, first_part):
+    """The same folder after three more steps from step 2, with the restart file as the input."""
+    files = {path.name: path.read_bytes() for path in first_part.iterdir()}
+    del files["run.inp"]
+    return run_cp2k(re.sub(r"STEPS +4", "STEPS 3", (first_part / "run-1_2.restart").read_text()), files)
+
+
+def test_dumps_and_frames_at_different_intervals_are_paired_by_step(run_cp2k):
+    printed = f"&TRAJECTORY\nUNIT bohr\n{each('MD', 3)}&END"
+    folder = run_cp2k(
+        dynamics(
+            7,
+            dump_each=2,
+            printed=printed,
+            settings=f"&PRINT\n&PROGRAM_RUN_INFO\n{each('MD', 5)}&END\n&END",
+            images=True,
+        )
+    )
+    models = list(read_run(folder))
+    assert steps_of(models) == [0, 6]
+    assert re.search("steps 2, 4, whose dumps were left out", models[0].warnings[0])
+    printed = ase.io.read(folder / "run-pos-1.xyz", index=2).positions * BOHR_A
+    cells = (models[1].positions - printed) @ np.linalg.inv(models[1].cell)
+    np.testing.assert_allclose(cells, np.rint(cells), atol=1e-8)
+    assert models[1].total_energy == pytest.approx(printed_energies(folder / "run-pos-1.xyz")[6], abs=1e-7)
+
+
+def test_a_restarted_run_gives_each_step_once(restarted):
+    assert [int(step) for step in re.findall(r"i = +(\d+)", (restarted / "run-pos-1.xyz").read_text())][
+        3:6
+    ] == [3, 4, 3]
+    models = read_run(restarted)
+    assert steps_of(models) == [0, 1, 2, 3, 4, 5]
+    assert steps_of(models[-2:]) == [4, 5]
+    energies = printed_energies(restarted / "run-pos-1.xyz")
+    assert [model.total_energy for model in models[3:]] == pytest.approx(
+        [energies[n] for n in (3, 4, 5)], abs=1e-7
+    )
+
+
+def test_the_trajectory_of_a_restarted_run_with_its_forces(restarted):
+    trajectory = read_trajectory(restarted / "run-pos-1.xyz", reference=hydrogen())
+    assert trajectory.steps.tolist() == [0, 1, 2, 3, 4, 5]
+    np.testing.assert_allclose(trajectory.times, trajectory.steps * 0.5)
+    # Verlet's rule links the second difference of the positions to the forces, which fixes their unit.
+    accelerations = np.diff(trajectory.positions[:3], 2, axis=0)[0] / (0.5 * ase.units.fs) ** 2
+    np.testing.assert_allclose(trajectory.forces[1], 1.00794 * accelerations, rtol=1e-3, atol=1e-4)
+
+
+def test_a_single_point_from_an_external_restart_file(run_cp2k, first_part):
+    text = small_input() + "&EXT_RESTART\nRESTART_FILE_NAME md.restart\nRESTART_COUNTERS F\n&END\n"
+    folder = run_cp2k(text, {"md.restart": (first_part / "run-1.restart").read_text()})
+    last = ase.io.read(first_part / "run-pos-1.xyz")
+    np.testing.assert_allclose(only_model(folder).positions, last.positions, atol=1e-9)
+
+
+def test_a_changing_cell_with_a_dcd_trajectory(run_cp2k):
+    settings = "ENSEMBLE NPE_F\n&BAROSTAT\nTIMECON 20\n&END"
+    text = dynamics(3, settings=settings, printed="&TRAJECTORY\nFORMAT DCD\n&END\n&CELL\n&END")
+    folder = run_cp2k(swap(text, "METHOD QS", "METHOD QS\nSTRESS_TENSOR ANALYTICAL"))
+    models, last = read_run(folder), read_structure(folder / "run-1.restart")
+    assert steps_of(models) == [0, 1, 2, 3]
+    assert abs(models[3].volume - models[0].volume) > 0.01
+    trajectory = read_trajectory(folder / "run-pos-1.dcd", reference=hydrogen())
+    np.testing.assert_allclose(trajectory.cells[-1], last.cell, atol=1e-8)
+    np.testing.assert_allclose(trajectory.positions[-1], last.positions, atol=1e-6)
+    np.testing.assert_allclose(trajectory.times, [0, 0.5, 1, 1.5])
+
+
+def optimisation(run_cp2k, run_type, optimizer, limit=0.001):
+    limits = "\n".join(f"{name} {limit}" for name in ("MAX_DR", "RMS_DR", "MAX_FORCE", "RMS_FORCE"))
+    settings = f"OPTIMIZER {optimizer}\nMAX_ITER 3\n{limits}\n&CG\n&LINE_SEARCH\nTYPE 2PNT\n&END\n&END"
+    text = small_input(run_type=run_type, motion=f"&{run_type}\n{settings}\n&END\n&PRINT\n&CELL\n&END\n&END")
+    text = swap(text, "EPS_SCF 1e-6", "EPS_SCF 1e-3")
+    return run_cp2k(swap(text, "METHOD QS", "METHOD QS\nSTRESS_TENSOR ANALYTICAL"))
+
+
+@pytest.mark.parametrize(
+    ("run_type", "optimizer", "limit", "steps"),
+    [
+        ("GEO_OPT", "BFGS", 9, [0, 1]),
+        ("GEO_OPT", "LBFGS", 0.001, [1, 2, 3]),
+        ("CELL_OPT", "BFGS", 0.001, [0, 1, 2, 3]),
+    ],
+)
+def test_an_optimisation_that_converges_or_runs_out_of_steps(run_cp2k, run_type, optimizer, limit, steps):
+    folder = optimisation(run_cp2k, run_type, optimizer, limit)
+    models = list(read_run(folder))
+    assert steps_of(models) == steps
+    assert not any(model.warnings for model in models)
+    np.testing.assert_allclose(
+        models[-1].positions, ase.io.read(folder / "run-pos-1.xyz").positions, atol=1e-8
+    )
+    last = list(printed_energies(folder / "run-pos-1.xyz").values())[-1]
+    assert models[-1].total_energy == pytest.approx(last, abs=1e-7)
+
+
+def test_dumps_at_the_trial_points_of_a_line_search_are_left_out(run_cp2k):
+    models = read_run(optimisation(run_cp2k, "GEO_OPT", "CG"))
+    assert steps_of(models) == [0, 3]
+    assert "steps 1, 2 match no frame" in models[0].warnings[0]
+
+
+def test_only_the_steps_that_dumped_need_to_have_converged(first_part, tmp_path):
+    folder = copy_run(first_part, tmp_path)
+    parts = (folder / "run.out").read_text().split("SCF run converged")
+    (folder / "run.out").write_text(
+        "SCF run NOT converged".join("SCF run converged".join(p) for p in (parts[:3], parts[3:]))
+    )
+    with pytest.raises(UnconvergedScfError, match="step 2"):
+        read_run(folder)
+    assert [bool(model.warnings) for model in read_run(folder, allow_unconverged=True)] == [0, 0, 1, 0, 0]
+    for path in folder.glob("*-1_2.csr"):
+        path.unlink()
+    assert steps_of(read_run(folder)) == [0, 1, 3, 4]
+
+
+def test_a_renamed_trajectory_and_the_restart_file_serve_when_the_input_is_gone(first_part, tmp_path):
+    folder = copy_run(first_part, tmp_path)
+    (folder / "run.inp").unlink()
+    (folder / "run-pos-1.xyz").rename(folder / "movie.xyz")
+    assert steps_of(read_run(folder)) == [0, 1, 2, 3, 4]
+
+
+def test_a_frame_under_the_wrong_step_is_caught(first_part, tmp_path):
+    folder = copy_run(first_part, tmp_path)
+    edit(folder / "run-pos-1.xyz", "i =        3", "i =        2")
+    with pytest.raises(OverlapMismatchError, match=r"step 2 of .*run-pos-1.xyz"):
+        list(read_run(folder))
+
+
+def test_dumps_without_any_frame_are_refused(first_part, tmp_path):
+    folder = copy_run(first_part, tmp_path)
+    for path in [folder / "run-pos-1.xyz", *folder.glob("*-1_[04].csr")]:
+        path.unlink()
+    with pytest.raises(KuboError, match=r"no trajectory .* steps 1, 2, 3.*&TRAJECTORY"):
+        read_run(folder)
