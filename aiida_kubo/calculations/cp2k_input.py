@@ -28,6 +28,7 @@ _RESERVED = re.compile(
     r"|MOTION/PRINT/(TRAJECTORY|VELOCITIES|FORCES)"
     r"|MOTION/MD/(ENSEMBLE|STEPS|STEP_START_VAL|TIMESTEP|TEMPERATURE|LANGEVIN)"
 )
+_SECTIONS = ("GLOBAL", "MOTION", "MOTION/MD", "MOTION/PRINT", "FORCE_EVAL", "FORCE_EVAL/SUBSYS")
 
 
 def dump_input(
@@ -94,14 +95,13 @@ def dynamics_input(
 def merged(base: Section, overrides: Mapping[str, Any]) -> Section:
     """Lay raw parameters over an input. None removes a key, and KIND sections are matched by name."""
     result = dict(base)
-    for name, value in overrides.items():
-        key = name.upper()
+    for key, value in overrides.items():
         if value is None:
             result.pop(key, None)
         elif key == "KIND" and key in result:
             kinds = {kind["_"]: kind for kind in result[key]}
             for kind in value if isinstance(value, list) else [value]:
-                if kind.get("_") not in kinds:
+                if not isinstance(kind, Mapping) or kind.get("_") not in kinds:
                     raise KuboError(f"parameters: a KIND needs a name '_' out of {sorted(kinds)}.")
                 kinds[kind["_"]] = merged(kinds[kind["_"]], kind)
             result[key] = list(kinds.values())
@@ -118,11 +118,13 @@ def check_parameters(value: Any, path: str = "") -> None:
     """Refuse raw parameters that would spill out of their line, or that the parsers depend on."""
     if _RESERVED.fullmatch(path):
         raise KuboError(f"parameters: {path} is set from the structure and the settings: change those.")
+    if path in _SECTIONS and not isinstance(value, Mapping):
+        raise KuboError(f"parameters: {path} must be a single section, which is a mapping.")
     if isinstance(value, Mapping):
         for key, item in value.items():
-            if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_+-]*", key):
-                raise KuboError(f"parameters: {key!r} is not the name of a CP2K section or keyword.")
-            check_parameters(item, f"{path}/{key.upper()}".lstrip("/"))
+            if not re.fullmatch(r"[A-Z0-9_][A-Z0-9_+-]*", key):
+                raise KuboError(f"parameters: {key!r} must be a CP2K section or keyword, in upper case.")
+            check_parameters(item, f"{path}/{key}".lstrip("/"))
     elif isinstance(value, list):
         for item in value:
             check_parameters(item, path)

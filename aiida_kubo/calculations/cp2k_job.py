@@ -17,8 +17,8 @@ from aiida_kubo.errors import KuboError
 FAILURES = {
     "ERROR_OUTPUT_INCOMPLETE": (
         303,
-        "The job was killed or cancelled before CP2K ended, or CP2K never started. "
-        "Look at the scheduler's and CP2K's output with `verdi calcjob outputls`, and run it again.",
+        "The job was killed before CP2K ended, or CP2K never started. Read its files with `verdi calcjob "
+        "outputcat`. Unless it was cancelled, check the code's path and modules, and the free memory.",
     ),
     "ERROR_OUTPUT_CONTAINS_ABORT": (304, "CP2K aborted: {reason} Correct the settings or raw parameters."),
     "ERROR_BASIS_SET_MISSING": (

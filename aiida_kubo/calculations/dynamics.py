@@ -8,7 +8,7 @@ from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_kubo.calculations.cp2k_input import Section, dynamics_input
-from aiida_kubo.calculations.cp2k_job import Cp2kJob, dict_input, validator
+from aiida_kubo.calculations.cp2k_job import Cp2kJob, declare_failures, dict_input, validator
 from aiida_kubo.calculations.cp2k_settings import DftSettings, MdSettings, check_structure
 from aiida_kubo.calculations.trajectories import check_continuation, masses_of
 from aiida_kubo.errors import KuboError
@@ -18,6 +18,12 @@ FRAME_FILES = {
     "positions": "aiida-pos-1.xyz",
     "velocities": "aiida-vel-1.xyz",
     "forces_eV_per_A": "aiida-frc-1.xyz",
+}
+DYNAMICS_FAILURES = {
+    "ERROR_DYNAMICS_UNSTABLE": (
+        470,
+        "The dynamics blew up. Shorten `timestep_fs`, raise the cutoff, or use born-oppenheimer.",
+    )
 }
 
 
@@ -66,6 +72,7 @@ class DynamicsCalculation(Cp2kJob):
         )
         spec.inputs["metadata"]["options"]["parser_name"].default = "kubo.dynamics"
         spec.output("trajectory", valid_type=orm.TrajectoryData, help="The frames after the starting one.")
+        declare_failures(spec, DYNAMICS_FAILURES)
         # These two stay valid for the cache, so that a repeated study follows the same path for free.
         spec.exit_code(
             410,

@@ -1,6 +1,7 @@
 """The trajectories of the dynamics as nodes, and the calcfunctions that plan, join and judge them."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from aiida_kubo.units import FS_PER_PS
 FORMAT_VERSION = 1
 # The `version` input below, which enters the hash. Raise it when the physics that they call changes.
 ALGORITHM_VERSION = 1
+# The calibration needs every frame, so it takes no more than this much of the equilibration.
+CALIBRATION_STEPS = 500
 # A job converges its first SCFs, and the extrapolation then takes some steps to reach its steady lag.
 _SETTLING_STEPS = 5
 # Beyond this share of the thermostat's friction, the modes no longer share one temperature.
@@ -41,9 +44,9 @@ def trajectory_node(
 
 def conditions_of(temperature: float, md: MdSettings) -> dict[str, Any]:
     """Return all that has to be the same throughout one trajectory."""
-    settings = {key: value for key, value in md.to_dict().items() if not key.endswith("steps")}
-    noise = {"noise_per_fs": md.noise_per_fs or 0.0, "corrector_steps": md.corrector_steps}
-    return {"temperature_K": temperature} | settings | noise
+    settings = md.to_dict() | {"noise_per_fs": md.noise_per_fs or 0.0}
+    del settings["steps"], settings["equilibration_steps"]
+    return {"temperature_K": temperature} | settings
 
 
 def check_continuation(previous: orm.TrajectoryData, structure: orm.StructureData) -> None:
@@ -60,14 +63,20 @@ def check_continuation(previous: orm.TrajectoryData, structure: orm.StructureDat
 
 @calcfunction
 def plan_dynamics(md: orm.Dict, dft: orm.Dict, structure: orm.StructureData) -> dict[str, orm.Dict]:
-    """Settle the method and time step, and split the settings into those of the two runs."""
+    """Settle the method and time step, and split the settings into those of calibration and production."""
     run = MdSettings.from_dict(md.get_dict()).resolved(DftSettings.from_dict(dft.get_dict()), structure)
     plans = {"production": dataclasses.replace(run, equilibration_steps=0)}
     if run.equilibration_steps:
-        plans["equilibration"] = dataclasses.replace(
-            run, steps=run.equilibration_steps, stride=1, equilibration_steps=0
-        )
+        steps = min(run.equilibration_steps, CALIBRATION_STEPS)
+        plans["calibration"] = dataclasses.replace(run, steps=steps, stride=1, equilibration_steps=0)
     return {name: orm.Dict(plan.to_dict()) for name, plan in plans.items()}
+
+
+@calcfunction
+def plan_equilibration(md: orm.Dict, production: orm.Dict) -> orm.Dict:
+    """Return the settings for what the calibration leaves of a long equilibration, in whole strides."""
+    strides = math.ceil((md["equilibration_steps"] - CALIBRATION_STEPS) / production["stride"])
+    return orm.Dict(production.get_dict() | {"steps": strides * production["stride"]})
 
 
 @calcfunction

@@ -1,5 +1,6 @@
 """What the parsers of both CP2K jobs share: telling why a run stopped."""
 
+import math
 import re
 import shutil
 from pathlib import Path
@@ -18,7 +19,7 @@ _OUT_OF_MEMORY = re.compile(
 )
 _OUT_OF_TIME = re.compile(r"due to time limit|job killed: walltime", re.IGNORECASE)
 _MISSING_BASIS = re.compile(
-    r"(basis set|potential).*not (be )?found|specified old file.*cannot be opened", re.IGNORECASE | re.DOTALL
+    r"(basis set|potential).*not found|invalid potential type|old file.*cannot be opened", re.IGNORECASE
 )
 _TAIL_BYTES = 100_000
 
@@ -41,7 +42,8 @@ class Cp2kJobParser(Parser):
             output = read_output(self._fetch(self.node.get_option("output_filename"), folder))
         except KuboError:
             return None
-        self.out("output_parameters", orm.Dict({"cp2k_version": output.version, "energy_eV": output.energy}))
+        energy = output.energy if output.energy is not None and math.isfinite(output.energy) else None
+        self.out("output_parameters", orm.Dict({"cp2k_version": output.version, "energy_eV": energy}))
         return output
 
     def _failure(self, output: RunOutput | None, folder: Path) -> ExitCode | None:

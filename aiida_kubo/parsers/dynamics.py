@@ -20,6 +20,8 @@ from aiida_kubo.units import ATOMIC_TIME_FS, BOHR_A, FS_PER_PS, HARTREE_EV
 _HEADER = re.compile(r"i =\s*(\d+),.*E =\s*(\S+)")
 _STEP = re.compile(r"MD\| Step number\s+(\d+)")
 _UNITS = {"positions": 1.0, "velocities": BOHR_A / ATOMIC_TIME_FS, "forces_eV_per_A": HARTREE_EV / BOHR_A}
+# Neither a fluctuation nor the relaxation of a rough structure gets this hot.
+_RUNAWAY_K, _RUNAWAY_FACTOR = 2e4, 20
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,6 @@ class DynamicsParser(Cp2kJobParser):
         output = self._read_output(folder)
         failure = self._failure(output, folder)
         last_step, unconverged = _read_progress(folder / self.node.get_option("output_filename"))
-        if output and output.out_of_time:
-            # CP2K breaks off the SCF at its wall time, and still writes that step.
-            last_step -= 1
-            unconverged = unconverged if unconverged is not None and unconverged <= last_step else None
         # Car-Parrinello converges the SCF only until its extrapolation has a history.
         if md.method == CAR_PARRINELLO and unconverged is not None and unconverged > 1:
             if failure == self.exit_codes.ERROR_SCF_NOT_CONVERGED:
@@ -53,10 +51,13 @@ class DynamicsParser(Cp2kJobParser):
         trajectory = self._trajectory(folder, md, last_step)
         if trajectory is None:
             return failure or self.exit_codes.ERROR_OUTPUT_INCOMPLETE
+        hottest = _RUNAWAY_K + _RUNAWAY_FACTOR * inputs.temperature.value
+        if not np.all(trajectory.get_array("temperatures_K") < hottest):
+            return self.exit_codes.ERROR_DYNAMICS_UNSTABLE
         self.out("trajectory", trajectory)
         if trajectory.numsteps * md.stride == md.steps:
             return ExitCode(0)
-        stopped = (None, self.exit_codes.ERROR_OUT_OF_WALLTIME, self.exit_codes.ERROR_OUTPUT_INCOMPLETE)
+        stopped = (self.exit_codes.ERROR_OUT_OF_WALLTIME, self.exit_codes.ERROR_OUTPUT_INCOMPLETE)
         return self.exit_codes.ERROR_INTERRUPTED if failure is None or failure in stopped else failure
 
     def _trajectory(self, folder: Path, md: MdSettings, last_step: int) -> orm.TrajectoryData | None:
@@ -85,12 +86,15 @@ class DynamicsParser(Cp2kJobParser):
 
 
 def _read_progress(path: Path) -> tuple[int, int | None]:
-    """Return the last step that CP2K reported, and the first whose SCF did not converge."""
+    """Return the last step that CP2K completed, and the first whose SCF did not converge."""
     step, unconverged = 0, None
     with path.open(errors="replace") as lines:
         for line in lines:
             if (match := _STEP.search(line)) and line.endswith("\n"):
                 step = int(match[1])
+            elif "run terminated" in line:
+                # Told to stop, CP2K breaks off the SCF and still writes the step, with wrong forces.
+                break
             elif unconverged is None and "SCF run NOT converged" in line:
                 unconverged = step + 1
     return step, unconverged
@@ -109,8 +113,6 @@ def _read_frames(path: Path, n_atoms: int) -> dict[int, _Frame]:
                 vectors = np.array([line.split()[1:] for line in lines[2:]], float).reshape(n_atoms, 3)
                 frame = _Frame(float(header[2]), vectors)
             except ValueError:
-                break
-            if not np.isfinite(vectors).all():
                 break
             frames[int(header[1])] = frame
     return frames

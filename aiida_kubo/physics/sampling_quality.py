@@ -8,7 +8,7 @@ from ase.neighborlist import primitive_neighbor_list
 from scipy.ndimage import uniform_filter1d
 
 from aiida_kubo.physics.lattice import shortest_separations
-from aiida_kubo.physics.time_series import equilibration_index, standard_error, statistical_inefficiency
+from aiida_kubo.physics.time_series import equilibration_index, statistical_inefficiency
 
 TEMPERATURE_TOLERANCE = 0.03
 # With fewer independent samples, the autocorrelation time is itself a guess.
@@ -63,9 +63,8 @@ def assess(
     mean = error = None
     if temperatures is not None:
         mean = float(np.mean(temperatures[first:]))
-        if len(temperatures) - first > 1:
-            error = standard_error(temperatures[first:], least_inefficiency=least)
-        warnings += _temperature_warnings(mean, error or 0.0, target_temperature)
+        error = _temperature_error(temperatures[first:], len(sites), least)
+        warnings += _temperature_warnings(mean, error, target_temperature)
     return {
         "n_frames": len(positions),
         "first_equilibrated_frame": first,
@@ -99,6 +98,13 @@ def _count_strays(displacements: np.ndarray, spacing: int, bond_length: float) -
     """Count the atoms that stay away from their sites; one wide swing does not count."""
     smooth = uniform_filter1d(displacements, min(spacing, len(displacements)), axis=0)
     return int((np.linalg.norm(smooth, axis=2).max(axis=0) > bond_length / 2).sum())
+
+
+def _temperature_error(temperatures: np.ndarray, n_atoms: int, least_inefficiency: float) -> float:
+    """A short run does not show the whole canonical spread T √(2/3N), so no less than that is assumed."""
+    canonical = np.mean(temperatures) * math.sqrt(2 / (3 * n_atoms))
+    inefficiency = max(least_inefficiency, statistical_inefficiency(temperatures))
+    return float(max(canonical, np.std(temperatures)) * math.sqrt(min(1, inefficiency / len(temperatures))))
 
 
 def _temperature_warnings(mean: float, error: float, target: float | None) -> list[str]:

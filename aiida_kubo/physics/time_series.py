@@ -29,11 +29,11 @@ def statistical_inefficiency(series: np.ndarray) -> float:
     return max(1.0, float(sums[closed[0] if len(closed) else -1]))
 
 
-def standard_error(series: np.ndarray, *, least_inefficiency: float = 1.0) -> float:
+def standard_error(series: np.ndarray) -> float:
     """Return the standard error of the mean of a stationary series; NaN for a single sample."""
     if len(series) < 2:
         return float("nan")
-    inefficiency = max(statistical_inefficiency(series), least_inefficiency)
+    inefficiency = statistical_inefficiency(series)
     return float(np.sqrt(np.var(series, ddof=1) * min(1.0, inefficiency / len(series))))
 
 

@@ -4,13 +4,17 @@ from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, ToContext, WorkChain, if_
+from aiida.orm.implementation.utils import clean_value
 
 from aiida_kubo.calculations import trajectories
 from aiida_kubo.calculations.cp2k_job import FAILURES, declare_failures, dict_input
 from aiida_kubo.calculations.cp2k_settings import CAR_PARRINELLO, MdSettings, check_structure
+from aiida_kubo.calculations.dynamics import DYNAMICS_FAILURES
 from aiida_kubo.errors import KuboError
 from aiida_kubo.workflows.cp2k_restart import when_complete
 from aiida_kubo.workflows.dynamics_restart import DynamicsRestartWorkChain
+
+_JOB_FAILURES = FAILURES | DYNAMICS_FAILURES
 
 
 def _check_inputs(inputs: Any) -> None:
@@ -21,7 +25,7 @@ def _check_inputs(inputs: Any) -> None:
         return
     conditions = inputs["previous"].base.attributes.get("conditions")
     for key, value in (md | {"temperature_K": inputs["temperature"].value}).items():
-        if key in conditions and value not in (None, "auto", conditions[key]):
+        if key in conditions and clean_value(value) not in (None, "auto", conditions[key]):
             raise KuboError(f"previous: it ran with {key} {conditions[key]}, and cannot go on with {value}.")
     MdSettings.from_dict(md | {"stride": conditions["stride"]})
 
@@ -36,13 +40,14 @@ class DynamicsWorkChain(WorkChain):
         spec.inputs.validator = when_complete(_check_inputs)
         spec.outline(
             cls.plan,
-            if_(cls.should_equilibrate)(cls.equilibrate, cls.calibrate),
+            if_(cls.should_warm_up)(cls.warm_up, cls.take_over, cls.calibrate),
+            if_(cls.should_equilibrate)(cls.equilibrate, cls.take_over),
             cls.produce,
             cls.assess,
         )
         spec.output("trajectory", valid_type=orm.TrajectoryData, help="All production frames so far.")
         spec.output("statistics", valid_type=orm.Dict, help="Equilibration, independent samples, warnings.")
-        declare_failures(spec, FAILURES)
+        declare_failures(spec, _JOB_FAILURES)
         spec.exit_code(310, "ERROR_JOB_LOST", message="The dynamics did not finish: see the report of {pk}.")
         spec.exit_code(
             460,
@@ -60,19 +65,23 @@ class DynamicsWorkChain(WorkChain):
         else:
             self.ctx.plans = {"production": trajectories.plan_extension(self.inputs.md, self.ctx.start)}
 
-    def should_equilibrate(self) -> bool:
-        return "equilibration" in self.ctx.plans
+    def should_warm_up(self) -> bool:
+        return "calibration" in self.ctx.plans
 
-    def equilibrate(self) -> ToContext:
-        return self._run("equilibration")
+    def warm_up(self) -> ToContext:
+        return self._run("calibration")
 
-    def calibrate(self) -> ExitCode | None:
+    def take_over(self) -> ExitCode | None:
         if not self.ctx.run.is_finished_ok:
             return self._failure()
-        self.ctx.start, md = self.ctx.run.outputs.trajectory, self.ctx.plans["production"]
+        self.ctx.start = self.ctx.run.outputs.trajectory
+        return None
+
+    def calibrate(self) -> ExitCode | None:
+        md = self.ctx.plans["production"]
         if md["method"] != CAR_PARRINELLO or md["noise_per_fs"] is not None:
             return None
-        md, node = trajectories.calibrate_noise.run_get_node(
+        _, node = trajectories.calibrate_noise.run_get_node(
             md,
             self.ctx.start,
             self.inputs.structure,
@@ -87,6 +96,15 @@ class DynamicsWorkChain(WorkChain):
         else:
             self.report(f"the Car-Parrinello forces lose too much energy: going on with {md['method']}")
         return None
+
+    def should_equilibrate(self) -> bool:
+        steps = self.inputs.md.get("equilibration_steps", 0)
+        return self.should_warm_up() and steps > trajectories.CALIBRATION_STEPS
+
+    def equilibrate(self) -> ToContext:
+        plans = self.ctx.plans
+        plans["equilibration"] = trajectories.plan_equilibration(self.inputs.md, plans["production"])
+        return self._run("equilibration")
 
     def produce(self) -> ToContext:
         return self._run("production")
@@ -114,6 +132,6 @@ class DynamicsWorkChain(WorkChain):
 
     def _failure(self) -> ExitCode:
         run = self.ctx.run
-        if run.exit_status in {status for status, _ in FAILURES.values()}:
+        if run.exit_status in {status for status, _ in _JOB_FAILURES.values()}:
             return ExitCode(run.exit_status, run.exit_message)
         return self.exit_codes.ERROR_JOB_LOST.format(pk=run.pk)

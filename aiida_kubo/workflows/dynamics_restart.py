@@ -5,7 +5,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ProcessHandlerReport, process_handler
 
-from aiida_kubo.calculations.dynamics import DynamicsCalculation
+from aiida_kubo.calculations.cp2k_job import declare_failures
+from aiida_kubo.calculations.dynamics import DYNAMICS_FAILURES, DynamicsCalculation
 from aiida_kubo.calculations.trajectories import join_trajectories, plan_remainder
 from aiida_kubo.workflows.cp2k_restart import Cp2kRestartWorkChain
 
@@ -21,6 +22,7 @@ class DynamicsRestartWorkChain(Cp2kRestartWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_outputs(DynamicsCalculation, include=("trajectory",))
+        declare_failures(spec, DYNAMICS_FAILURES)
 
     def setup(self) -> None:
         super().setup()

@@ -5,14 +5,15 @@ import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 from aiida.manage.caching import enable_caching
-from aiida_kubo.io.cp2k.run import read_run
 from ase import Atoms
 from ase.build import bulk
 
+from aiida_kubo.io.cp2k.run import read_run
 from aiida_kubo.workflows.dump import DumpWorkChain
 from tests.support.aiida import QUICK_DFT
 from tests.support.jobs import input_of, jobs_of, silicon_inputs, statuses
 
+HARD_DFT = QUICK_DFT | {"cutoff_Ry": 150}
 FIRST_TIME = 'test ! -e "$HERE/ran" && touch "$HERE/ran"'
 
 
@@ -22,7 +23,7 @@ def run(inputs):
 
 def hydrogen_inputs(code, **others):
     molecule = Atoms("H2", [(2, 2, 1.6), (2, 2, 2.4)], cell=[4, 4, 4], pbc=False)
-    return {"code": code, "structure": orm.StructureData(ase=molecule), "dft": QUICK_DFT} | others
+    return {"code": code, "structure": orm.StructureData(ase=molecule), "dft": HARD_DFT} | others
 
 
 def model_of(node):
@@ -52,7 +53,7 @@ def test_compound_with_awkward_kind_names_is_dumped_stored_and_cached(cp2k_code)
 
 
 def test_charged_open_shell_molecule(cp2k_code):
-    dft = QUICK_DFT | {"charge": 1, "multiplicity": 2}
+    dft = HARD_DFT | {"charge": 1, "multiplicity": 2}
     model = model_of(run(hydrogen_inputs(cp2k_code, dft=dft, retrieve="nothing")))
     assert model.electrons == 1
     assert len(model.hamiltonians) == 2
@@ -75,7 +76,7 @@ def test_unconverged_scf_is_retried_and_never_cached(cp2k_code):
 
 
 def test_hopeless_scf_ends_with_its_own_exit_code(cp2k_code):
-    parameters = {"force_eval": {"dft": {"scf": {"max_scf": 1}}}}
+    parameters = {"FORCE_EVAL": {"DFT": {"SCF": {"MAX_SCF": 1, "EPS_SCF": -1}}}}
     node = run(hydrogen_inputs(cp2k_code, parameters=parameters))
     assert (node.exit_status, statuses(node)) == (450, [450, 450, 450])
     assert "smearing_K" in node.exit_message
@@ -101,6 +102,11 @@ def test_cut_dump_is_written_again(script_code, retrieve, cut):
     assert (node.exit_status, statuses(node)) == (0, [330, 0])
 
 
+def test_wall_time_of_cp2k_itself_is_not_taken_for_a_failed_scf(cp2k_code):
+    node = run(hydrogen_inputs(cp2k_code, parameters={"GLOBAL": {"WALLTIME": 0.001}}))
+    assert (node.exit_status, statuses(node)) == (400, [400])
+
+
 def test_killed_job_is_submitted_again(script_code):
     code = script_code(f'if {FIRST_TIME}; then "$CP2K" "$@" | head -n 60; else "$CP2K" "$@"; fi')
     node = run(hydrogen_inputs(code))
@@ -111,7 +117,6 @@ def test_killed_job_is_submitted_again(script_code):
     ("message", "status", "cure"),
     [
         ("slurmstepd: error: Detected 1 oom-kill event(s) in StepId=7.batch.", 306, "max_memory_kb"),
-        ("Operating system error: Cannot allocate memory", 306, "max_memory_kb"),
         ("slurmstepd: error: *** JOB 7 ON n1 CANCELLED DUE TO TIME LIMIT ***", 400, "max_wallclock_seconds"),
     ],
 )

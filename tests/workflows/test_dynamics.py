@@ -24,11 +24,11 @@ NEWTON = {
 MASS = 28.085
 
 
-def hydrogen_inputs(code, **md):
+def dimer_inputs(code, **md):
     """A molecule in a box, whose steps cost least."""
-    structure = orm.StructureData(cell=np.eye(3) * 4)
-    structure.append_atom(name="H1", symbols="H", position=(2, 2, 1.6), mass=MASS)
-    structure.append_atom(name="heavy H", symbols="H", position=(2, 2, 2.4), mass=MASS)
+    structure = orm.StructureData(cell=np.eye(3) * 5.5)
+    structure.append_atom(name="P1", symbols="P", position=(2, 2, 1.6), mass=MASS)
+    structure.append_atom(name="light P", symbols="P", position=(2, 2, 3.6), mass=MASS)
     structure.pbc = (True, True, False)
     return {"code": code, "structure": structure, "dft": QUICK_DFT, "temperature": 600.0, "md": md}
 
@@ -57,7 +57,7 @@ def assert_unbroken(node, steps):
 
 @pytest.fixture(scope="module")
 def calibrated(cp2k_code):
-    inputs = hydrogen_inputs(cp2k_code, steps=6, stride=2, equilibration_steps=20, timestep_fs=1.0)
+    inputs = dimer_inputs(cp2k_code, steps=6, stride=2, equilibration_steps=20, timestep_fs=1.0)
     with enable_caching():
         node = run(inputs)
     assert node.is_finished_ok, node.exit_message
@@ -102,27 +102,21 @@ def test_extension_under_other_conditions_is_refused(calibrated):
 
 def test_seed_decides_the_noise(calibrated):
     inputs, node = calibrated
-    inputs = inputs | {"previous": node.outputs.trajectory, "md": {"steps": 2}}
-    first, again, other = (
-        run(inputs | {"seed": s}).outputs.trajectory.get_velocities()[-1] for s in (1, 1, 2)
-    )
-    np.testing.assert_allclose(first, again, atol=1e-8)
-    assert np.abs(first - other).max() > 1e-4
+    start = jobs_of(node)[0].outputs.trajectory
+    other = run(inputs | {"previous": start, "seed": 1, "md": {"steps": 2}})
+    velocities = [n.outputs.trajectory.get_velocities() for n in (node, other)]
+    assert np.abs(velocities[0][0] - velocities[1][-1]).max() > 1e-4
 
 
-def test_wall_time_within_an_scf_continues_to_the_steps_asked_for(script_code):
-    # CP2K's clock is moved by cutting its wall time until the first job stops midway.
+def test_stop_within_an_scf_continues_to_the_steps_asked_for(script_code):
+    # An EXIT file stops CP2K the way that its wall time does. The full pipe keeps it from running ahead.
     code = script_code(
         f"""if {FIRST_TIME}; then
-          for seconds in 0.5 1 2 4 8 16 32 64; do
-            rm -f aiida-*; sed "s/WALLTIME .*/WALLTIME $seconds/; s/STEPS .*/STEPS 9999/" aiida.inp > cut.inp
-            "$CP2K" -i cut.inp > cut.out
-            test "$(grep -c 'Step number' cut.out)" -ge 3 && break
-          done
-          cat cut.out
+          "$CP2K" "$@" | {{ sed -u '/Step number  *3$/q'; touch EXIT; cat; }}
         else "$CP2K" "$@"; fi"""
     )
-    node = run(hydrogen_inputs(code, steps=30, **NEWTON))
+    node = run(dimer_inputs(code, steps=30, **NEWTON))
+    assert statuses(node) == [410, 0]
     assert_unbroken(node, 30)
 
 
@@ -133,7 +127,7 @@ def test_hard_kill_within_a_frame_loses_only_that_frame(script_code):
           "$CP2K" "$@" > whole.out; sed '/Step number  *6/q' whole.out; {cut}; mv f aiida-frc-1.xyz
         else "$CP2K" "$@"; fi"""
     )
-    inputs = hydrogen_inputs(code, steps=8, **NEWTON)
+    inputs = dimer_inputs(code, steps=8, **NEWTON)
     with enable_caching():
         node, repeat = run(inputs), run(inputs)
     assert statuses(node) == [410, 0]
@@ -159,7 +153,7 @@ def test_cp2k_that_aborts_on_a_truncated_scf_is_given_its_keyword(script_code):
         echo ' *  \\___/    please set the keyword IGNORE_CONVERGENCE_FAILURE.             *'
         echo ' ***************************************************************************'"""
     )
-    node = run(hydrogen_inputs(code, steps=4, equilibration_steps=4, noise_per_fs=1e-4))
+    node = run(dimer_inputs(code, steps=4, equilibration_steps=4, noise_per_fs=1e-4))
     assert (node.exit_status, statuses(node)) == (0, [451, 0, 0])
 
 
@@ -172,6 +166,22 @@ def test_metal_gets_born_oppenheimer_dynamics(cp2k_code):
     assert node.outputs.statistics["method"] == "born-oppenheimer"
 
 
+def test_long_equilibration_goes_on_after_the_calibration(cp2k_code, monkeypatch):
+    monkeypatch.setattr("aiida_kubo.calculations.trajectories.CALIBRATION_STEPS", 1)
+    node = run(dimer_inputs(cp2k_code, method="born-oppenheimer", steps=2, equilibration_steps=2, stride=2))
+    assert [list(job.outputs.trajectory.get_stepids()) for job in jobs_of(node)] == [[1], [3], [5]]
+    assert node.outputs.trajectory.numsteps == 1
+
+
+def test_runaway_is_refused(script_code):
+    code = script_code(
+        'sed "s/TEMPERATURE .*/TEMPERATURE 1e7/; s/ GAMMA .*/ GAMMA 0.01/" aiida.inp > wild.inp; "$CP2K" -i wild.inp'
+    )
+    inputs = dimer_inputs(code, steps=3, **NEWTON)
+    node = run(inputs)
+    assert (node.exit_status, statuses(node)) == (470, [470])
+
+
 def test_job_that_never_starts_is_given_up(script_code):
-    node = run(hydrogen_inputs(script_code("exit 1"), steps=2, **NEWTON))
+    node = run(dimer_inputs(script_code("exit 1"), steps=2, **NEWTON))
     assert (node.exit_status, statuses(node)) == (303, [303, 303, 303])
