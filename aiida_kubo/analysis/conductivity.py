@@ -19,6 +19,7 @@ from aiida_kubo.physics.spectrum import ELECTRONS, HOLES, INTERBAND, onsager_mom
 
 # σ/n in the package's units, as cm²/Vs.
 _MOBILITY = units.E2_OVER_HBAR_S / units.ELEMENTARY_CHARGE_C / units.A_PER_CM**2
+_LARGEST_STRAIN = 0.005
 _GAP_ONLY = ("hole_", "electron_", "interband_", "paper_")
 
 
@@ -40,7 +41,7 @@ def conductivity_at(
 ) -> Result:
     """Return `conductivity` at points that are already solved."""
     pool, nodes = points.pool, points.nodes
-    symmetriser = _symmetriser(pool, point_group)
+    symmetriser = _symmetriser(spectra, pool, point_group)
     linear = (_linear_quantities(spectrum, pool, nodes) for spectrum in spectra)
     averaged = points.average(linear, partial(_derive, pool, points.log_factors, symmetriser))
     undefined = [name for name in averaged["statistics"] if pool.is_metal and name.startswith(_GAP_ONLY)]
@@ -55,12 +56,14 @@ def conductivity_at(
             "point_group_order": None if point_group is None else len(point_group),
         },
         points.sections(averaged, by_dissipation=True, undefined=undefined),
-        optical_conductivity(spectra, pool, averaged, symmetriser),
+        optical_conductivity(spectra, points, averaged, symmetriser),
     )
     return merge(result, assess(spectra, points, averaged))
 
 
-def _symmetriser(pool: Pool, point_group: np.ndarray | None) -> np.ndarray | None:
+def _symmetriser(
+    spectra: Sequence[ConfigurationSpectrum], pool: Pool, point_group: np.ndarray | None
+) -> np.ndarray | None:
     """Return the average of p σ p⁻¹ over the group, as a 9 × 9 matrix."""
     if point_group is None:
         return None
@@ -68,9 +71,10 @@ def _symmetriser(pool: Pool, point_group: np.ndarray | None) -> np.ndarray | Non
         raise KuboError(
             "A complex Hamiltonian breaks the crystal's point group, so σ cannot be averaged over it."
         )
-    vectors = pool.geometry.cell[pool.geometry.extended]
-    turned = vectors @ point_group.transpose(0, 2, 1) @ np.linalg.inv(pool.geometry.cell)
-    if np.abs(turned - np.rint(turned)).max(initial=0) > 0.05:
+    cell = np.mean([spectrum.geometry.cell for spectrum in spectra], axis=0)
+    vectors = cell[pool.geometry.extended]
+    turned = vectors @ point_group.transpose(0, 2, 1) @ np.linalg.inv(cell)
+    if np.abs(turned - np.rint(turned)).max(initial=0) > _LARGEST_STRAIN:
         raise KuboError(
             "The point group of the reference does not map the configurations' cell on itself. Give the "
             "ideal structure in the same cell and orientation."

@@ -29,7 +29,7 @@ class ConfigurationSpectrum:
         kgrid: The points along each direction that was sampled.
         refinement: For `kgrid="auto"`, the values on each mesh and whether they settled.
         participation: The participation ratios at Γ, as [spin][level].
-        optical: σ(ω) in units of e²/ħ, as [within bands, across the gap][Γ₀][ω][3][3].
+        optical: σ(ω)/(e²/ħ) at its own μ₀, as [holes, electrons, interband][Γ₀][ω][3][3].
     """
 
     label: str

@@ -18,6 +18,7 @@ _LARGEST_HALF_CELL_EV = 0.01
 _FEWEST_CONFIGURATIONS = 5
 _LARGEST_RELATIVE_ERROR = 0.1
 _NEAREST_LEVELS = 6
+_NARROW_GAP = 4
 
 
 def assess(spectra: Sequence[ConfigurationSpectrum], points: OperatingPoints, averaged: Result) -> Result:
@@ -47,6 +48,7 @@ def assess(spectra: Sequence[ConfigurationSpectrum], points: OperatingPoints, av
     judged[1:offsets_end] = pool.settings.mu_offsets is not None
     doubts = [
         *_mesh_doubts(pool, records),
+        *_gap_doubts(pool),
         *_basis_doubts(pool, diagnostics, records),
         *_dissipation_doubts(pool, spacing[judged], averaged["drude_share"][judged]),
         *_sampling_doubts(points, averaged, judged),
@@ -126,6 +128,25 @@ def _mesh_doubts(pool: Pool, records: list[dict[str, Any]]) -> Iterator[str]:
         )
 
 
+def _gap_doubts(pool: Pool) -> Iterator[str]:
+    if pool.is_metal:
+        return
+    gap, shift = float(np.mean([member.gap for member in pool.members])), pool.first.scissor_shift
+    if gap < _NARROW_GAP * max(pool.kt, pool.first.transport.dissipation.max()):
+        yield (
+            f"The gap of {gap:.3g} eV is less than {_NARROW_GAP} times kT or Γ₀, so the interband part is "
+            "real conduction, which the carrier conductivity and all that follows from it leave out. Use "
+            "the total σ."
+        )
+    # Far from both bands a scissor only scales the carriers, and the mesh's verdict carries over.
+    degenerate = min(gap, gap - shift) < 10 * pool.kt or any(pool.settings.mu_offsets or ())
+    if shift and pool.settings.kgrid == "auto" and degenerate:
+        yield (
+            "The k mesh was refined before the scissor, which moves the bands against μ. Compare two fixed "
+            "meshes."
+        )
+
+
 def _basis_doubts(pool: Pool, diagnostics: Result, records: list[dict[str, Any]]) -> Iterator[str]:
     f_sum, tail = diagnostics["f_sum"], diagnostics["hamiltonian_at_half_cell_eV"]
     if f_sum is not None and not _F_SUM_RANGE[0] <= f_sum <= _F_SUM_RANGE[1]:
@@ -192,6 +213,8 @@ def _sampling_doubts(points: OperatingPoints, averaged: Result, judged: np.ndarr
 
 
 def reminders(pool: Pool, *, converged: bool) -> Iterator[str]:
+    if pool.settings.photon_energies and pool.settings.doping:
+        yield "σ(ω) and ε(ω) are those of the undoped crystal."
     if converged and pool.settings.mu_offsets is None:
         yield "Convergence was judged at μ₀ and at each doping. To have other μ judged, give --mu-offsets."
     if pool.geometry.dimension < 3:

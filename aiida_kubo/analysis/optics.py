@@ -6,19 +6,30 @@ import numpy as np
 
 from aiida_kubo import units
 from aiida_kubo.analysis.configuration import ConfigurationSpectrum
-from aiida_kubo.analysis.points import Arrays, statistics_of
+from aiida_kubo.analysis.points import Arrays, OperatingPoints, statistics_of
 from aiida_kubo.analysis.pool import Pool
 from aiida_kubo.analysis.result import Result
+from aiida_kubo.physics.carriers import log_densities
+from aiida_kubo.physics.spectrum import INTERBAND
 
 
 def optical_conductivity(
-    spectra: Sequence[ConfigurationSpectrum], pool: Pool, averaged: Result, symmetriser: np.ndarray | None
+    spectra: Sequence[ConfigurationSpectrum],
+    points: OperatingPoints,
+    averaged: Result,
+    symmetriser: np.ndarray | None,
 ) -> Result:
     """Return the static dielectric constant, and under `optical` σ(ω) and ε(ω) as [Γ₀][ω]."""
+    pool = points.pool
     result = _dielectric_constant(pool, averaged) | {"optical": None}
     if not pool.settings.photon_energies:
         return result
     responses = np.array([spectrum.optical for spectrum in spectra])
+    if not pool.is_metal:
+        # Moving from its own μ₀ to the ensemble's scales a configuration's carriers, and their response.
+        for response, bands, own_mu in zip(responses, pool.members, points.own_mu[:, 0], strict=True):
+            logs = log_densities(bands, np.array([own_mu, pool.mu0]), pool.kt)
+            response[:INTERBAND] *= np.exp(np.diff(logs)).reshape(2, 1, 1, 1, 1)
     if symmetriser is not None:
         responses = (responses.reshape(-1, 9) @ symmetriser.T).reshape(responses.shape)
     own: Arrays = {}
@@ -45,7 +56,8 @@ def _dielectric_function(pool: Pool, responses: np.ndarray) -> np.ndarray:
     """Bound electrons add ħσ/ε₀(Γ₀ − iħω), which stays finite at ω = 0, and free ones iσ/ε₀ω."""
     energies = np.array(pool.settings.photon_energies)[:, None, None]
     rates = pool.first.transport.dissipation[:, None, None, None] - 1j * energies
-    free, bound = (responses.sum(axis=1), 0) if pool.is_metal else (responses[:, 0], responses[:, 1])
+    bound = 0 if pool.is_metal else responses[:, INTERBAND]
+    free = responses[:, : None if pool.is_metal else INTERBAND].sum(axis=1)
     static = complex(np.nan, np.nan) if pool.is_metal else 0
     drude = np.where(energies > 0, 1j * free / np.where(energies > 0, energies, 1), static)
     return np.eye(3) + units.E2_OVER_EPSILON0_EV_A * (bound / rates + drude)

@@ -148,7 +148,10 @@ def check_same_system(
 def _stored_choices(spectrum: ConfigurationSpectrum) -> dict[str, Any]:
     settings = spectrum.settings
     names = ("temperature", "dissipation", "velocity", "thermoelectric", "participation", "photon_energies")
-    return {name: getattr(settings, name) for name in names} | {"scissor": spectrum.scissor_shift}
+    refined_for = ("kgrid_tolerance", "mu_offsets", "doping") if settings.kgrid == "auto" else ()
+    return {name: getattr(settings, name) for name in (*names, "kgrid", *refined_for)} | {
+        "scissor": spectrum.scissor_shift
+    }
 
 
 def _check_same_analysis(first: ConfigurationSpectrum, other: ConfigurationSpectrum) -> None:

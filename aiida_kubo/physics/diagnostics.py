@@ -70,9 +70,10 @@ def is_metal(model: TightBindingModel, spectrum: TransportSpectrum) -> bool:
         return bands.gap < _SMALLEST_UNRESOLVED_GAP_EV and not gap_is_resolved(spectrum)
     small = model.size <= 300
     # The shells of a large metallic cell lie closer than 1 eV.
-    if not small and bands.gap > 1.0:
+    if not small and bands.gap > 1.0 and model.geometry.dimension == 3:
         return False
-    points = np.array(_ZONE_BOUNDARY + (_ZONE_INTERIOR if small else [])) * model.geometry.extended
+    interior = _ZONE_INTERIOR if small or model.geometry.dimension < 3 else []
+    points = np.array(_ZONE_BOUNDARY + interior) * model.geometry.extended
     top, bottom = bands.valence_edge, bands.conduction_edge
     for spin, filled in enumerate(spectrum.filled):
         solver = BlochSolver(model, spin)

@@ -103,18 +103,18 @@ class KuboSolver:
         )
 
     def optical(self, mesh: tuple[int, ...], mu: float, kt: float, photon_energies: np.ndarray) -> np.ndarray:
-        """Return σ(ω), which is σ with Γ₀ − iħω for Γ₀, as [within bands, across][Γ₀][ω][3][3]."""
+        """Return σ(ω), which is σ with Γ₀ − iħω for Γ₀, as [holes, electrons, interband][Γ₀][ω][3][3]."""
         rates = self.dissipation[:, None] - 1j * photon_energies
         hall = not self.model.is_real
-        total = np.zeros((2, rates.size, 9 if hall else 6), complex)
+        total = np.zeros((3, rates.size, 9 if hall else 6), complex)
         for channel, filled in zip(self.channels, self.zone_centre.filled, strict=True):
             for k, weight in zip(*self._mesh(mesh), strict=True):
                 system = self._scissored(channel.solve(k), filled)
-                for across, rise, strengths in _transitions(system, filled, mu, kt, hall, rates.size):
-                    total[across] += weight * (1 / (rates.reshape(-1, 1) ** 2 + rise**2)) @ strengths
+                for part, rise, strengths in _transitions(system, filled, mu, kt, hall, rates.size):
+                    total[part] += weight * (1 / (rates.reshape(-1, 1) ** 2 + rise**2)) @ strengths
                 self.on_point()
         total[..., :6] *= rates.reshape(-1, 1)
-        return to_tensor(total).reshape(2, *rates.shape, 3, 3)
+        return to_tensor(total).reshape(3, *rates.shape, 3, 3)
 
     def _mesh(self, mesh: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         points, weights = k_mesh(mesh, time_reversal=self.model.is_real)
@@ -146,20 +146,20 @@ class KuboSolver:
 def _transitions(
     system: Eigensystem, filled: int, mu: float, kt: float, hall: bool, frequencies: int
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield blocks of pairs a ≤ b: whether they cross the gap, ε_b − ε_a, and their weights."""
+    """Yield blocks of pairs a ≤ b: their part of σ, ε_b − ε_a, and their weights."""
     fermi, vacancy = (row[0] for row in occupations(system.levels, np.array([mu]), kt))
     lower, upper = np.triu_indices(len(fermi))
     rise = system.levels[upper] - system.levels[lower]
     exponent = np.maximum(rise / kt, 1e-300)
     thermal = fermi[lower] * vacancy[upper] * -np.expm1(-exponent) / exponent / kt
     thermal[lower != upper] *= 2
-    crossing = (lower < filled) & (upper >= filled)
+    parts = upper < filled, lower >= filled, (lower < filled) & (upper >= filled)
     step = max(256, 8 * BLOCK_ELEMENTS // frequencies)
-    for across, members in enumerate((~crossing, crossing)):
+    for part, members in enumerate(parts):
         # Pairs that are both full or both empty to rounding add nothing.
         pairs = np.flatnonzero(members & (thermal > 1e-16 * thermal[members].max(initial=0)))
         for start in range(0, len(pairs), step):
             block = pairs[start : start + step]
             strengths = pair_products(system.commutators[:, lower[block], upper[block]], hall=hall)
             strengths[6:] *= rise[block]
-            yield across, rise[block], (strengths * thermal[block]).T
+            yield part, rise[block], (strengths * thermal[block]).T

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ase.build import graphene
+from ase.neighborlist import neighbor_list
 from scipy import constants
 
 from aiida_kubo import (
@@ -181,3 +183,23 @@ def test_a_stored_spectrum_gives_a_new_temperature_at_the_same_dissipation_in_ev
     for change in ({"dissipation": [1]}, {"velocity": "overlap"}, {"kgrid": 3}, {"scissor_gap": 1}):
         with pytest.raises(KuboError, match=next(iter(change))):
             summarize(spectra, replace(stored, **change))
+
+
+def test_the_optical_conductivity_of_an_ensemble_starts_at_its_sigma():
+    settings = AnalysisSettings(temperature=900, kgrid=3, mu_offsets=[0], photon_energies=[0])
+    result = analyze(
+        [cubic_bands([-1.2 + shift, 1.2], [0.05, -0.08], electrons=2) for shift in (0, 0.3)], settings
+    )
+    np.testing.assert_allclose(result["optical"]["sigma_real_S_per_cm"], result["sigma_S_per_cm"], rtol=1e-3)
+
+
+def test_a_large_graphene_cell_has_no_gap_although_its_mesh_misses_the_dirac_point():
+    sheet = graphene(vacuum=5).repeat((13, 13, 1))
+    first, second, steps = neighbor_list("ijS", sheet, 1.6)
+    blocks = {tuple(step): np.zeros((len(sheet),) * 2) for step in steps}
+    for i, j, step in zip(first, second, steps, strict=True):
+        blocks[tuple(step)][i, j] = -2.7
+    model = TightBindingModel.from_arrays(
+        blocks, sheet.positions, sheet.cell.array, electrons=len(sheet), pbc=sheet.pbc
+    )
+    assert analyze([model], AnalysisSettings(temperature=300, mu_offsets=[0]))["is_metal"]

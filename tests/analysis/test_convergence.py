@@ -83,6 +83,8 @@ def test_an_ensemble_that_passes_every_check_is_called_converged():
         ([random_model(0, gap=gap) for gap in np.linspace(3, 3.1, 12)], {"kgrid": 1}, "are correlated"),
         ([random_model(0, gap=g) for g in (3, 4, 2.5, 3.5, 3.2)], {"kgrid": 1}, "standard error"),
         ([wire()], {}, "goes as 1/Γ₀"),
+        ([wire()], {"temperature": 6000}, "interband part is real"),
+        ([wire()], {"scissor_gap": 0.5}, "refined before the scissor"),
     ],
 )
 def test_each_doubt_is_voiced(models, changes, words):
@@ -106,3 +108,17 @@ def test_the_diagnostics_of_real_silicon(silicon_images, silicon_folded):
 def test_a_mesh_too_large_for_the_memory_is_refused_with_the_figure():
     with pytest.raises(KuboError, match=r"need about \d+\.\d GB"):
         analyze([random_model(0)], replace(AUTO, kgrid=5000))
+
+
+@pytest.mark.parametrize("change", [{"kgrid": 4}, {"kgrid_tolerance": 0.1}, {"mu_offsets": [1]}])
+def test_spectra_whose_meshes_were_chosen_differently_are_not_pooled(change):
+    spectra = [analyze_configuration(wire(), settings) for settings in (AUTO, replace(AUTO, **change))]
+    with pytest.raises(KuboError, match=next(iter(change))):
+        summarize(spectra, AUTO)
+
+
+def test_a_point_group_that_a_strain_has_broken_is_refused():
+    model = cubic_bands([-7.0, 7.0], [1.0, -1.0], electrons=2)
+    cyclic = np.array([np.roll(np.eye(3), step, axis=0) for step in range(3)])
+    with pytest.raises(KuboError, match="point group"):
+        analyze([replace(model, cell=np.diag([3, 3, 3.06]))], replace(AUTO, kgrid=1), point_group=cyclic)
