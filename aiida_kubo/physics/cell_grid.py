@@ -99,6 +99,10 @@ class CellGrid:
         cells, sublattices = self._locate(points)
         return self._atoms[(*cells.T, sublattices)]
 
+    def translates(self, atom: int) -> np.ndarray:
+        """Return the atoms to which the lattice translations take one atom, in an order common to all."""
+        return np.roll(self._atoms[..., self.sublattices[atom]], -self.cells[atom], axis=(0, 1, 2)).ravel()
+
     def elements(self, rows: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the 3 × 3 blocks between the atoms `first` and `second`, as (first, second, 3, 3)."""
         steps = (self.cells[second][None] - self.cells[first][:, None]) % self.shape

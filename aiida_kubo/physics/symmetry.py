@@ -77,7 +77,8 @@ class SpaceGroup:
         total = np.zeros(rows.shape)
         for operation, sites in zip(self.operations, self._permutations, strict=True):
             blocks = self.grid.elements(rows, sites[self.grid.home_atoms], sites)
-            total += operation.rotation.T @ blocks @ operation.rotation
+            turn = np.kron(operation.rotation, operation.rotation)
+            total += (blocks.reshape(-1, 9) @ turn).reshape(rows.shape)
         return total / len(self.operations)
 
     def pair_orbits(self) -> np.ndarray:

@@ -184,13 +184,13 @@ def test_heavy_tails_have_their_known_kurtosis_and_a_warning():
 
 
 def test_skewed_bonds_have_their_known_skewness():
-    dimer = Atoms("HF", [[0, 0, 0], [0, 0, 1]], cell=[6, 6, 6], pbc=True)
+    """Each dimer stretches by a gamma distribution of shape 4, whose skewness is 1."""
+    dimers = Atoms("HF", [[0, 0, 0], [0, 0, 1]], cell=[6, 6, 6], pbc=True).repeat((3, 2, 1))
     rng = np.random.default_rng(4)
-    omega = rng.normal(0, 0.02, (4000, 2, 3))
-    omega[:, :, 2] = np.outer(rng.gamma(4, 0.01, 4000), [0, 1])
-    assert fit_measure(as_trajectory(dimer, omega), dimer, 600)[1]["normality"][
-        "bond_skewness"
-    ] == pytest.approx(1, abs=0.15)
+    omega = rng.normal(0, 0.02, (700, 12, 3))
+    omega[:, 1::2, 2] = omega[:, ::2, 2] + rng.gamma(4, 0.01, (700, 6))
+    report = fit_measure(as_trajectory(dimers, omega), dimers, 600)[1]
+    assert report["normality"]["bond_skewness"] == pytest.approx(1, abs=0.15)
 
 
 def test_an_anharmonic_force_gives_the_effective_spring():

@@ -57,10 +57,8 @@ def _bond_skewness(measure: GibbsMeasure, fluctuations: np.ndarray) -> float:
     distances[distances < SAME_DISTANCE_A] = np.inf
     skewnesses = []
     for home, atom in np.argwhere(distances < _BOND_RANGE * distances.min(axis=1, keepdims=True)):
-        first, bond = np.flatnonzero(grid.sublattices == home), separations[home, atom]
-        stretch = (
-            fluctuations[:, grid.atoms_at(grid.positions[first] + bond)] - fluctuations[:, first]
-        ) @ bond
+        first, second = grid.translates(grid.home_atoms[home]), grid.translates(atom)
+        stretch = (fluctuations[:, second] - fluctuations[:, first]) @ separations[home, atom]
         if stretch.any():
             skewnesses.append(np.mean(stretch**3) / np.mean(stretch**2) ** 1.5)
     return float(np.mean(skewnesses))
