@@ -35,7 +35,7 @@ from aiida_kubo.physics.model import TightBindingModel
 
 @calcfunction
 def build_model(
-    dump: orm.FolderData,
+    dump: orm.Data,
     index: orm.Int | None = None,
     basis_file: orm.SinglefileData | None = None,
     algorithm_version: int = ALGORITHM_VERSION,
@@ -189,12 +189,15 @@ def _verdict(result: Result, ensemble: dict[str, Any]) -> Result:
 
 
 def model_of(
-    dump: orm.FolderData,
+    dump: Any,
     index: orm.Int | None = None,
     basis_file: orm.SinglefileData | None = None,
 ) -> TightBindingModel:
     """Read a model from stored files."""
-    with dump.base.repository.as_path() as folder, tempfile.TemporaryDirectory() as scratch:
+    with (
+        getattr(dump, "unpacked", dump.base.repository.as_path)() as folder,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
         basis_path = None
         if basis_file is not None:
             basis_path = Path(scratch, "basis")

@@ -14,6 +14,7 @@ from aiida_kubo.calculations.common import configuration_label
 from aiida_kubo.calculations.cp2k_settings import DftSettings, MdSettings
 from aiida_kubo.calculations.ensemble_settings import SamplingSettings
 from aiida_kubo.calculations.structures import plane_spacings, site_positions
+from aiida_kubo.data.dump import DumpData
 from aiida_kubo.data.model import LowdinModelData
 from aiida_kubo.data.result import ConductivityData
 from aiida_kubo.physics.frame_choice import effective_samples
@@ -114,7 +115,7 @@ def describe_ensemble(
 
 
 @calcfunction
-def describe_import(settings: orm.Dict, model: LowdinModelData, **dumps: orm.FolderData) -> orm.Dict:
+def describe_import(settings: orm.Dict, model: LowdinModelData, **dumps: DumpData) -> orm.Dict:
     """Gather what is known of runs that were made elsewhere. `model` is that of the first."""
     digests = sorted({dump.base.attributes.get("cp2k_settings") for dump in dumps.values()})
     method = {

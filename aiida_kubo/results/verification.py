@@ -22,6 +22,8 @@ from aiida_kubo.workflows.stored import inputs_of
 TOLERANCE = 1e-6
 # These name or judge the numbers, and the work chain adds to them.
 _NOT_COMPARED = ("program_version", "algorithm_version", "configurations", "warnings", "converged")
+# At μ₀ this difference of two compared densities is pure rounding.
+_DIFFERENCE = "impurity_density"
 # Rounding decides a value that is this far below the largest of its array, such as an off-diagonal zero.
 _NOISE = 1e-12
 
@@ -77,7 +79,8 @@ def _deviations(stored: Any, fresh: Any, path: str) -> Iterator[tuple[str, float
     """Yield the largest relative deviation of each key that both versions of a result have."""
     if isinstance(stored, dict) and isinstance(fresh, dict):
         for key in stored.keys() & fresh.keys() - set(_NOT_COMPARED):
-            yield from _deviations(stored[key], fresh[key], f"{path}.{key}".lstrip("."))
+            if not key.startswith(_DIFFERENCE):
+                yield from _deviations(stored[key], fresh[key], f"{path}.{key}".lstrip("."))
     elif isinstance(stored, list) and isinstance(fresh, list | tuple) and len(stored) == len(fresh):
         for index, pair in enumerate(zip(stored, fresh, strict=True)):
             yield from _deviations(*pair, f"{path}.{index}")

@@ -109,6 +109,12 @@ def _check_remote(remote: Mapping[str, Any], cp2k: orm.AbstractCode) -> None:
         raise KuboError(f"The analysis runs beside the dumps, so {code.label} must be on CP2K's computer.")
     if code.with_mpi or options.get("withmpi"):
         raise KuboError(f"The analysis is one process with threads, so {code.label} must run without MPI.")
+    check_analysis_options(options)
+    check_resources(code, analysis_options(remote))
+
+
+def check_analysis_options(options: Mapping[str, Any]) -> None:
+    """Refuse what is no option of an analysis job."""
     ports = AnalysisCalculation.spec().inputs["metadata"]["options"]
     for key, value in options.items():
         if key not in ports:
@@ -117,4 +123,3 @@ def _check_remote(remote: Mapping[str, Any], cp2k: orm.AbstractCode) -> None:
             )
         if error := ports[key].validate(value):
             raise KuboError(f"`remote_analysis.options.{key}`: {error.message}")
-    check_resources(code, analysis_options(remote))

@@ -22,7 +22,7 @@ from aiida_kubo.calculations.ensemble_settings import SamplingSettings, repeats,
 from aiida_kubo.calculations.frames import trajectory_from_file
 from aiida_kubo.calculations.structures import plane_spacings
 from aiida_kubo.errors import KuboError
-from aiida_kubo.workflows.inputs import check_analysis, checked_supercell
+from aiida_kubo.workflows.inputs import check_analysis, check_analysis_options, checked_supercell
 
 # The keys inside these are checked by whoever reads them.
 _OPEN_SECTIONS = ("dft", "md", "options", "parameters", "file", "sampling", "analysis")
@@ -175,6 +175,7 @@ def _is_remote(values: Mapping[str, Any], atoms: int) -> bool:
     remote, keep = values["remote_analysis"], values["keep_models"]
     discard = keep is not None and not _flag("keep_models", keep)
     threshold = whole_number("remote_analysis.above_atoms", remote["above_atoms"], least=0)
+    check_analysis_options(remote["options"])
     if remote["use"] == "auto":
         return discard or atoms > threshold
     if not _flag("remote_analysis.use", remote["use"]) and discard:

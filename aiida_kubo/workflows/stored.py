@@ -21,6 +21,7 @@ from aiida_kubo.calculations.analysis import (
 )
 from aiida_kubo.calculations.common import configuration_label
 from aiida_kubo.calculations.ensemble import describe_import
+from aiida_kubo.data.dump import DumpData
 from aiida_kubo.data.result import ConductivityData
 from aiida_kubo.data.spectrum import SpectrumData
 from aiida_kubo.errors import KuboError
@@ -100,11 +101,8 @@ def inputs_of(node: orm.Data) -> dict[str, Any]:
     }
 
 
-def _stored_folder(path: Path) -> orm.FolderData:
-    node = orm.FolderData()
-    for file in list_files(path):
-        if not _BULKY_AND_UNUSED.search(file.name):
-            node.base.repository.put_object_from_file(str(file), file.name)
+def _stored_folder(path: Path) -> DumpData:
+    node = DumpData(file for file in list_files(path) if not _BULKY_AND_UNUSED.search(file.name))
     run = survey(path)
     kinds = force_eval(run.root)["SUBSYS"].sections("KIND")
     sections = [*(run.dft[name] for name in ("XC", "MGRID", "KPOINTS", "SCF/SMEAR")), *kinds]

@@ -1,0 +1,158 @@
+"""Finding results, and never mixing those of different settings."""
+
+import csv
+import io
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from aiida import orm
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aiida_kubo.analysis.result import to_json_types
+from aiida_kubo.data.result import ConductivityData, ResultData
+from aiida_kubo.errors import KuboError
+from aiida_kubo.results.query import find_results, rows_of
+from aiida_kubo.results.series import activation_energy, split_series
+from aiida_kubo.units import BOLTZMANN_EV_PER_K
+from tests.support.studies import cli, model_result
+
+GROUP = "queried"
+FORMULA = "=1+1"
+
+
+@pytest.fixture(scope="module")
+def stored(aiida_profile):
+    nodes = {
+        "cold": model_result(300, formula="As4Ga4"),
+        "hot": model_result(600, formula="As4Ga4"),
+        "basis": model_result(900, formula="As4Ga4", method={"dump.dft.basis": FORMULA}),
+        "other": model_result(300, formula="Si2", protocol="paper", velocity="published"),
+    }
+    orm.Group(GROUP).store().add_nodes([node.store() for node in nodes.values()])
+    return nodes
+
+
+@pytest.fixture(scope="module")
+def row(stored):
+    return find_results([stored["cold"].pk])[0]
+
+
+@pytest.mark.parametrize(
+    ("filters", "names"),
+    [
+        ({"formula": "GaAs"}, "cold hot basis"),
+        ({"formula": "Si64"}, "other"),
+        ({"temperature": 300}, "cold other"),
+        ({"temperature": [600, 900], "n_atoms": 6}, "hot basis"),
+        ({"velocity": "published"}, "other"),
+        ({"protocol": "paper"}, "other"),
+        ({"protocol": "%"}, ""),
+        ({"n_atoms": 7}, ""),
+    ],
+)
+def test_filters_load_no_arrays(stored, monkeypatch, filters, names):
+    monkeypatch.setattr(ResultData, "_read", None)
+    rows = find_results(group=GROUP, dissipation=0.1, **filters)
+    assert [own["pk"] for own in rows] == [stored[name].pk for name in names.split()]
+
+
+def test_rows_and_a_plain_query_hold_the_values_at_mu0(stored):
+    node = stored["hot"]
+    intrinsic, key = node.get_result()["intrinsic"], "carrier_sigma_S_per_cm"
+    rows = find_results([node.uuid])
+    np.testing.assert_allclose([own[key] for own in rows], intrinsic[key], rtol=1e-12)
+    errors = intrinsic["statistics"][key]["standard_error"]
+    np.testing.assert_allclose([own[f"{key}_error"] for own in rows], errors, rtol=1e-12)
+    near = {"and": [{">": intrinsic[key][0] * 0.999}, {"<": intrinsic[key][0] * 1.001}]}
+    filters = {f"attributes.{key}": near, "attributes.temperature_K": 600}
+    assert orm.QueryBuilder().append(ConductivityData, filters=filters, project="id").all(flat=True) == [
+        node.pk
+    ]
+
+
+def test_different_settings_stay_apart(stored):
+    rows = find_results(group=GROUP, formula="GaAs", dissipation=1)
+    assert [[own["temperature_K"] for own in series] for series in split_series(rows)] == [[300, 600], [900]]
+    with pytest.raises(KuboError, match=r"differ in dump\.dft\.basis"):
+        activation_energy(rows)
+    assert activation_energy(rows, ignore=["dump.dft.basis"])["temperatures_K"] == [300, 600, 900]
+    table = cli("results", "--group", GROUP, "--formula", "GaAs", "--dissipation", 1).stdout
+    assert f"with dump.dft.basis = {FORMULA}" in table
+    assert table.count("Activation energy") == 1
+
+
+def arrhenius(row, energy, temperatures, noise=0.0):
+    sigmas = 7 * np.exp(noise - energy / (BOLTZMANN_EV_PER_K * np.array(temperatures)))
+    return [
+        row
+        | {"temperature_K": t, "carrier_sigma_S_per_cm": sigma, "carrier_sigma_S_per_cm_error": 0.1 * sigma}
+        for t, sigma in zip(temperatures, sigmas, strict=True)
+    ]
+
+
+@given(st.floats(0.01, 3), st.lists(st.integers(200, 1500), min_size=2, max_size=6, unique=True))
+def test_the_activation_energy_of_an_arrhenius_law(row, energy, temperatures):
+    assert activation_energy(arrhenius(row, energy, temperatures))["activation_energy_eV"] == pytest.approx(
+        energy
+    )
+
+
+def test_the_error_of_the_activation_energy_is_its_scatter(row):
+    noises = np.random.default_rng(0).normal(0, 0.1, (1000, 3))
+    fits = [activation_energy(arrhenius(row, 0.6, [300, 500, 900], noise)) for noise in noises]
+    scatter = np.std([fit["activation_energy_eV"] for fit in fits])
+    assert fits[0]["activation_energy_eV_error"] == pytest.approx(scatter, rel=0.1)
+
+
+def test_a_metal_has_no_activation_energy(row):
+    assert activation_energy(arrhenius(row | {"is_metal": True}, 0.1, [300, 600])) is None
+
+
+def test_csv_and_json_agree_and_text_stays_text(stored):
+    lines = list(csv.DictReader(io.StringIO(cli("results", "--group", GROUP, "--csv").stdout)))
+    series = json.loads(cli("results", "--group", GROUP, "--json").stdout)["series"]
+    rows = [own for each in series for own in each["results"]]
+    assert len(series) == len({line["series"] for line in lines}) == 6
+    assert [float(line["sigma_S_per_cm"]) for line in lines] == [own["sigma_S_per_cm"] for own in rows]
+    assert {line["dump.dft.basis"] for line in lines} == {"", f"'{FORMULA}"}
+
+
+def test_the_example_prints_the_carrier_conductivity(stored, capsys):
+    runpy.run_path(Path(__file__).parents[2] / "examples" / "query_results.py")
+    value = stored["other"].base.attributes.get("carrier_sigma_S_per_cm")
+    assert f"300 K: carrier σ = {value:.3g} S/cm" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["99999999"], "no node"),
+        (["--group", "nothing"], "no group"),
+        (["--formula", "silicon!"], "not a chemical formula"),
+        (["--profile", "nobody"], "aiida-kubo setup"),
+    ],
+)
+def test_refusals(stored, arguments, message):
+    assert message in cli("results", *arguments, status=1).stderr
+
+
+def test_a_result_comes_back_as_it_was_stored(aiida_profile):
+    result = {
+        "a": np.array([[1.0, np.nan]]),
+        "b": {"c": [np.float64(2), None, {"d": np.arange(2)}], "e": "σ"},
+    }
+    loaded = orm.load_node(ResultData(result).store().pk).get_result()
+    assert to_json_types(loaded) == to_json_types(result)
+    assert isinstance(loaded["b"]["c"][2]["d"], np.ndarray)
+
+
+def test_a_newer_format_is_refused(aiida_profile):
+    node = model_result(300)
+    node.base.attributes.set("format_version", 99)
+    for read in (node.get_result, lambda: rows_of(node.base.attributes.all)):
+        with pytest.raises(KuboError, match="Upgrade"):
+            read()

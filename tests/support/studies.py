@@ -1,0 +1,83 @@
+"""The smallest whole studies: two silicon atoms, and stored results that need no CP2K."""
+
+from dataclasses import replace
+
+import ase.io
+import numpy as np
+from aiida import orm
+from aiida.engine import run_get_node
+from ase.build import bulk
+from click.testing import CliRunner
+
+from aiida_kubo.analysis.ensemble import analyze
+from aiida_kubo.analysis.settings import AnalysisSettings
+from aiida_kubo.cli.main import main
+from aiida_kubo.data.result import ConductivityData
+from aiida_kubo.workflows.conductivity import ConductivityWorkChain
+from aiida_kubo.workflows.protocols import overlay
+from tests.support.aiida import QUICK_DFT
+from tests.support.jobs import jobs_of
+from tests.support.models import random_model
+
+SILICON = bulk("Si", a=5.44)
+QUICK = {
+    "scf_width_A": 0,
+    "max_jobs": 2,
+    "dump": {"dft": QUICK_DFT},
+    "sampling": {"configurations": 2},
+    "analysis": {"kgrid": 2, "dissipation": [1, 0.1], "mu_offsets": [-1, 0, 1]},
+}
+QUICK_DYNAMICS = {
+    "dynamics": {"dft": QUICK_DFT, "md": {"method": "born-oppenheimer", "equilibration_steps": 0, "steps": 6}}
+}
+
+
+def cli(*arguments, status=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def write_frames(path, atoms=SILICON, frames=40, seed=0):
+    """Write independent thermal frames, wrapped into the cell as many programs do."""
+    rng, images = np.random.default_rng(seed), [atoms.copy() for _ in range(frames)]
+    for image in images:
+        image.positions += rng.normal(0, 0.06, (len(atoms), 3))
+        image.wrap()
+    ase.io.write(path, images)
+    return path
+
+
+def run_temperature(code, overrides, structure=SILICON, **options):
+    builder = ConductivityWorkChain.get_builder_from_protocol(
+        code, structure, 900, protocol="fast", overrides=overlay(QUICK, overrides), **options
+    )
+    return run_get_node(builder).node
+
+
+def jobs_run(workflow):
+    """Return the sorted names of the jobs that did not come from the cache."""
+    return sorted(
+        job.process_label for job in jobs_of(workflow) if not job.base.caching.is_created_from_cache
+    )
+
+
+def called(workflow, label):
+    return sorted((n for n in workflow.called_descendants if n.process_label == label), key=lambda n: n.pk)
+
+
+def model_result(temperature, *, formula="Si2", protocol="fast", method=(), count=2, **settings):
+    """Return an unstored result on small random models with a gap."""
+    settings = AnalysisSettings(
+        temperature=temperature, **{"dissipation": (1, 0.1), "mu_offsets": (0,)} | settings
+    )
+    models = [replace(random_model(seed), cell=4 * np.eye(3)) for seed in range(count)]
+    result = analyze(models, settings)
+    result["system"] = result["system"] | {"formula": formula}
+    ensemble = {"protocol": protocol, "method": dict(method), "lattice_temperature_K": temperature}
+    return ConductivityData(result | {"settings": settings.to_dict(), "ensemble": ensemble})
+
+
+def ancestors(node):
+    query = orm.QueryBuilder().append(orm.Node, filters={"id": node.pk}, tag="result")
+    return query.append(orm.Node, with_descendants="result").distinct().all(flat=True)
