@@ -85,7 +85,8 @@ def _renumber_repeats(frames: list[Frame], stride: int) -> None:
     """Recognise where a restart went back: a frame far closer to an earlier one than to its predecessor."""
     if len(frames) < 3:
         return
-    points = np.array([frame.positions[:4].ravel() for frame in frames])
+    mobile = np.argsort(np.linalg.norm(frames[1].positions - frames[0].positions, axis=1))[-4:]
+    points = np.array([frame.positions[mobile].ravel() for frame in frames])
     moves = np.linalg.norm(np.diff(points, axis=0), axis=1)
     distances, twins = KDTree(points).query(points, 2, distance_upper_bound=np.median(moves) / 100)
     for index in range(2, len(frames)):

@@ -58,17 +58,14 @@ def find_library(run: RunFolder, name: str) -> Library | None:
 
 def find_bases(run: RunFolder, kinds: list[Kind], basis_file: Path | None) -> list[Basis]:
     """Return the basis of each atom, given its kind. A `basis_file` is asked first."""
-    distinct, output = list(dict.fromkeys(kinds)), run.output
-    dumped = locate(run.path, output.basis_dump or "LOCAL_BASIS_SETS")
-    sources = [Library(path) for path in (basis_file, dumped) if path]
-    files = run.dft.file_names("BASIS_SET_FILE_NAME") or [output.basis_library or "BASIS_SET"]
-    printed = dict(zip(distinct, output.basis_names, strict=False))
+    distinct = list(dict.fromkeys(kinds))
+    printed = dict(zip(distinct, run.output.basis_names, strict=False))
     bases = {}
     for kind in distinct:
         name = _basis_name(kind.section) or printed.get(kind)
-        libraries = (library for file in files if (library := find_library(run, file)))
-        if (basis := next(_candidates(kind, distinct, name, sources, libraries), None)) is None:
-            searched = ", ".join([*(str(source.path) for source in sources), *files])
+        alike = [other for other in distinct if other.element == kind.element]
+        if (basis := next(_candidates(run, kind, alike, name, basis_file), None)) is None:
+            searched = ", ".join(([str(basis_file)] if basis_file else []) + _library_names(run))
             raise MissingBasisError(
                 f"{run.path}: the basis {name or 'set'} of the kind {kind.name} was not found in {searched}, "
                 "beside the run or in CP2K's data folder. Give the file that holds it with --basis-file."
@@ -77,29 +74,41 @@ def find_bases(run: RunFolder, kinds: list[Kind], basis_file: Path | None) -> li
     return [bases[kind] for kind in kinds]
 
 
+def _library_names(run: RunFolder) -> list[str]:
+    return run.dft.file_names("BASIS_SET_FILE_NAME") or [run.output.basis_library or "BASIS_SET"]
+
+
 def _candidates(
-    kind: Kind, kinds: list[Kind], name: str | None, sources: list[Library], libraries: Iterator[Library]
+    run: RunFolder, kind: Kind, alike: list[Kind], name: str | None, basis_file: Path | None
 ) -> Iterator[Basis]:
+    """Yield what may be the kind's basis, the surest first. `alike` holds all kinds of its element."""
     if name and name.upper() == "NONE":
         yield ()
-    for source in sources:
-        # CP2K dumps one entry for each kind, headed by its element alone.
-        dumped = [
-            _basis(entry, source.path, bare=True) for entry in source.entries(kind.element, _DUMPED_NAME)
-        ]
-        alike = [other for other in kinds if other.element == kind.element]
-        if len(dumped) == len(alike):
-            yield dumped[alike.index(kind)]
-        elif len(set(dumped)) == 1:
-            yield dumped[0]
-        elif not dumped and (entries := source.entries(kind.element, name)) and (name or len(entries) == 1):
-            yield _basis(entries[0], source.path, bare=False)
+    if basis_file:
+        yield from _in_file(Library(basis_file), kind, alike, name)
+    dumped = locate(run.path, run.output.basis_dump or "LOCAL_BASIS_SETS")
+    if dumped and run.output.basis_dump:
+        yield from _in_file(Library(dumped), kind, alike, name)
     for inline in kind.section.sections("BASIS"):
         if inline.parameter.upper() in ("", "ORB"):
             yield _basis(iter(inline.lines), inline.place, bare=False)
-    for library in libraries if name else ():
-        for entry in library.entries(kind.element, name):
-            yield _basis(entry, library.path, bare=False)
+    for file in _library_names(run) if name else []:
+        if library := find_library(run, file):
+            yield from _in_file(library, kind, alike, name)
+    # A dump that the output does not mention may be left from an earlier run.
+    if dumped:
+        yield from _in_file(Library(dumped), kind, alike, name)
+
+
+def _in_file(library: Library, kind: Kind, alike: list[Kind], name: str | None) -> Iterator[Basis]:
+    # CP2K dumps one entry for each kind, headed by its element alone.
+    dumped = [_basis(entry, library.path, bare=True) for entry in library.entries(kind.element, _DUMPED_NAME)]
+    if len(dumped) == len(alike):
+        yield dumped[alike.index(kind)]
+    elif len(set(dumped)) == 1:
+        yield dumped[0]
+    elif not dumped and (entries := library.entries(kind.element, name)) and (name or len(entries) == 1):
+        yield _basis(entries[0], library.path, bare=False)
 
 
 def _basis_name(section: Section) -> str | None:

@@ -102,7 +102,9 @@ def check_same_pairs(
 def blocks_above(triangle: Triangle, sites: np.ndarray, floor: float) -> np.ndarray:
     """Return the numbers that `atom_blocks` gives to the blocks with an entry above `floor`."""
     starts, blocks = atom_blocks(triangle, sites)
-    return np.unique(blocks[np.logical_or.reduceat(np.abs(triangle.values) > floor, starts)])
+    # The numbers come in sorted runs, which a stable sort merges many times faster than np.unique hashes.
+    found = np.sort(blocks[np.logical_or.reduceat(np.abs(triangle.values) > floor, starts)], kind="stable")
+    return found[np.diff(found, prepend=-1) > 0]
 
 
 def _beyond_ends(matrix: Triangle, witness: Triangle) -> Iterator[slice]:

@@ -55,11 +55,11 @@ class StepDump:
 
 @dataclass(frozen=True)
 class Dumps:
-    """The steps with both matrices, how the names of KS and S start, and what was left out."""
+    """The steps with both matrices, how the names of KS and S start, and a file of each other step."""
 
     steps: list[StepDump]
     prefixes: tuple[str, str]
-    warnings: list[str]
+    unpaired: list[Path]
 
 
 def is_dump(path: Path) -> bool:
@@ -76,12 +76,12 @@ def find_dumps(folder: Path, files: list[Path]) -> Dumps:
     for path, match in sorted(named, key=lambda pair: len(pair[0].name), reverse=True):
         found[_step(match["levels"])][match["matrix"] + match["spin"]][int(match["image"] or 0)] = path
     names = ["KS1", "KS2"] if any("KS2" in matrices for matrices in found.values()) else ["KS1"]
-    steps, partial = [], []
+    steps, unpaired = [], []
     for step in sorted(found, key=lambda step: (step is None, step)):
         if "S1" in found[step] and any(name in found[step] for name in names):
             steps.append(StepDump(step, found[step]["S1"], tuple(found[step][name] for name in names)))
         else:
-            partial.append(step)
+            unpaired.append(min(path for images in found[step].values() for path in images.values()))
     if not steps:
         raise MissingDumpError(f"{folder}: no step has both KS and S. Print the two at the same steps.")
     for dump in steps:
@@ -90,8 +90,7 @@ def find_dumps(folder: Path, files: list[Path]) -> Dumps:
                 f"{min(dump.overlap.values())}: the KS dump of one spin is missing beside it. Restore it."
             )
     prefixes = {match["matrix"]: match["prefix"] for _, match in named}
-    warning = f"{folder}: steps {list_steps(partial)} have only one of KS and S, and were left out."
-    return Dumps(steps, (prefixes["KS"], prefixes["S"]), [warning] if partial else [])
+    return Dumps(steps, (prefixes["KS"], prefixes["S"]), unpaired)
 
 
 def list_steps(steps: Sequence[int | None]) -> str:

@@ -43,8 +43,8 @@ def check_converged(label: str, runs: list[RunOutput], evaluation: Evaluation, *
     last = runs[-1]
     if evaluation.converged is None and last.scf_converged:
         # At PRINT_LEVEL SILENT, CP2K speaks only of failures.
-        silent = not any(other.converged for other in last.evaluations)
-        return [] if silent else [f"{label}: no output says whether the SCF of this step converged."]
+        silent = not any(other.converged or other.energy for other in last.evaluations)
+        return [] if silent else [f"{label}: no output says whether the SCF converged."]
     problem = f"{label}: the SCF did not converge ({last.path.name})"
     if allow:
         return [f"{problem}, so the result is not converged either."]

@@ -34,6 +34,7 @@ _EVENTS = {
     "energy": r"ENERGY\| Total FORCE_EVAL",
     "step": r"MD\| Step number|STEP NUMBER +=|Informations at step =|OPT\| Step number",
     "images": r"KS CSR write\||S CSR write\|",
+    "populations": r"Mulliken Population Analysis",
     "electrons": r"Number of electrons:",
     "orbitals": r"Number of orbital functions:",
     "screening": r"eps_pgf_orb:",
@@ -47,6 +48,7 @@ _ANY_EVENT = re.compile("|".join(_EVENTS.values()))
 _WHICH_EVENT = re.compile("|".join(f"(?P<{name}>{pattern})" for name, pattern in _EVENTS.items()))
 _IMAGE_ROW = re.compile(r"\s(?:\d+|\*\*\*) +(-?\d{1,3}) +(-?\d{1,3}) +(-?\d{1,3})\s*$")
 _ATOM_ROW = re.compile(r"\d +(\d+) +([A-Za-z]+) +\d+((?: +-?\d+\.\d+){3})(?: +\S+){2}\s*$")
+_POPULATION_ROW = re.compile(r"\d +[A-Za-z]+ +\d+((?: +-?\d+\.\d+){2,4})\s*$")
 _ABORT_ART = re.compile(r"^.*?\* (?:\[ABORT\]|\s*\\___/|\s*O/\||\s*/\| \||\s*/ \\|\s*\|)?|\*\s*$")
 
 
@@ -60,11 +62,12 @@ class PrintedAtom(NamedTuple):
 
 @dataclass
 class Evaluation:
-    """One SCF: whether it converged (None if not printed), its energy in eV, and its tables of images."""
+    """One SCF: whether it converged (None if not printed), its energy in eV, and the tables it printed."""
 
     step: int | None = None
     converged: bool | None = None
     energy: float | None = None
+    populations: np.ndarray | None = None
     images: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -156,6 +159,9 @@ def _record(run: RunOutput, match: re.Match[str], rest: str, lines: Iterator[str
         _current(run).energy = to_float(rest.split()[-1]) * HARTREE_EV
     elif event == "step":
         run.evaluations[-1].step = int(rest.split()[0])
+    elif event == "populations":
+        rows = [row[1].split() for row in _table(_POPULATION_ROW, lines)]
+        _current(run).populations = np.array([row[: len(row) // 2] for row in rows], float)
     elif event == "images":
         name = match[0].split()[0]
         if name in _current(run).images:
@@ -183,11 +189,19 @@ def _record_system(run: RunOutput, event: str, rest: str, lines: Iterator[str]) 
     elif event == "basis":
         run.basis_names.append(words[0])
     elif event == "atoms" and not run.atoms:
-        for number, line in enumerate(lines):
-            if row := _ATOM_ROW.search(line):
-                run.atoms.append(PrintedAtom(int(row[1]) - 1, row[2], [float(x) for x in row[3].split()]))
-            elif run.atoms or number > 4:
-                break
+        rows = _table(_ATOM_ROW, lines)
+        run.atoms = [PrintedAtom(int(row[1]) - 1, row[2], [float(x) for x in row[3].split()]) for row in rows]
+
+
+def _table(pattern: re.Pattern[str], lines: Iterator[str]) -> list[re.Match[str]]:
+    """Return the rows that follow a few lines of heading, up to the first line that is no row."""
+    rows = []
+    for number, line in enumerate(lines):
+        if row := pattern.search(line):
+            rows.append(row)
+        elif rows or number > 4:
+            break
+    return rows
 
 
 def _current(run: RunOutput) -> Evaluation:

@@ -16,6 +16,7 @@ from aiida_kubo.io.cp2k.errors import DumpError, MissingDumpError, OverlapMismat
 from aiida_kubo.io.cp2k.folder import DUMP_SECTIONS, RunFolder, survey
 from aiida_kubo.io.cp2k.geometries import pair_dumps
 from aiida_kubo.io.cp2k.history import check_converged, check_finished, evaluations_by_step, translations_of
+from aiida_kubo.io.cp2k.populations import population_tolerance
 from aiida_kubo.io.cp2k.snapshot import Precision, Snapshot
 from aiida_kubo.io.cp2k.starting_point import starting_point
 from aiida_kubo.physics.basis import Basis, orbital_sites
@@ -42,7 +43,7 @@ def read_run(
         allow_unconverged: Warn, and do not refuse, where the SCF is not known to have converged.
     """
     run = survey(Path(folder))
-    warnings = run.dumps.warnings + check_finished(run.path, run.runs, allow_unconverged=allow_unconverged)
+    warnings = check_finished(run.path, run.runs, allow_unconverged=allow_unconverged) + _check_pairs(run)
     _check_spins(run)
     start = starting_point(
         run, structure if structure is None or isinstance(structure, Atoms) else Path(structure)
@@ -70,7 +71,7 @@ def read_run(
                 bases=bases,
                 electrons=electrons,
                 precision=precision,
-                energy=evaluation.energy,
+                evaluation=evaluation,
                 label=label,
                 warnings=(*warnings, *doubts, *unconverged),
             )
@@ -116,6 +117,19 @@ def _without_trial_steps(run: RunFolder, snapshots: list[Snapshot]) -> list[Snap
     return [replace(one, warnings=(*one.warnings, warning)) for one in kept] if trials else kept
 
 
+def _check_pairs(run: RunFolder) -> list[str]:
+    """Refuse a step with only one of KS and S, unless the input prints them at different intervals."""
+    if not (unpaired := run.dumps.unpaired):
+        return []
+    first, second = (run.dft["PRINT"][name] for name in DUMP_SECTIONS)
+    timings = [(s["EACH"].number(str(run.motion), default=1), s.word("ADD_LAST")) for s in (first, second)]
+    if first and second and timings[0] == timings[1]:
+        raise MissingDumpError(
+            f"{unpaired[0]}: its step has only one of KS and S. Restore the other, or remove it."
+        )
+    return [f"{run.path}: {len(unpaired)} steps have only one of KS and S, and were left out."]
+
+
 def _check_size(run: RunFolder, bases: list[Basis]) -> None:
     size = len(orbital_sites(bases))
     if not size or run.output.orbitals not in (None, size):
@@ -147,6 +161,5 @@ def _precision(run: RunFolder) -> Precision:
     default = run.dft["QS"].number("EPS_DEFAULT", default=1e-10 if run.dft else 1e-8)
     screening = run.output.screening or run.dft["QS"].number("EPS_PGF_ORB", default=abs(default) ** 0.5)
     sections = (run.dft["PRINT"][name] for name in DUMP_SECTIONS)
-    return Precision(
-        screening, *(section.number("THRESHOLD", default=0) if section else None for section in sections)
-    )
+    thresholds = (section.number("THRESHOLD", default=0) if section else None for section in sections)
+    return Precision(screening, population_tolerance(run.dft), *thresholds)

@@ -9,6 +9,8 @@ from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k import checks
 from aiida_kubo.io.cp2k.dumps import StepDump
 from aiida_kubo.io.cp2k.matrices import Triangle, from_folded, from_images, read_triangle
+from aiida_kubo.io.cp2k.output import Evaluation
+from aiida_kubo.io.cp2k.populations import check_populations
 from aiida_kubo.io.cp2k.wrapping import lattice_shifts
 from aiida_kubo.physics.basis import Basis, orbital_momenta, orbital_sites
 from aiida_kubo.physics.integrals import overlap_and_dipoles
@@ -16,12 +18,15 @@ from aiida_kubo.physics.model import TightBindingModel
 from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
 from aiida_kubo.units import HARTREE_EV
 
+_MAX_CELLS_AWAY = 10_000
+
 
 @dataclass(frozen=True)
 class Precision:
-    """CP2K's EPS_PGF_ORB, and the THRESHOLD of each dump, or None if the input is gone."""
+    """CP2K's EPS_PGF_ORB, how well its populations hold, and each dump's THRESHOLD. None is unknown."""
 
     screening: float
+    population_tolerance: float | None
     hamiltonian_threshold: float | None
     overlap_threshold: float | None
 
@@ -37,12 +42,19 @@ class Snapshot:
     bases: list[Basis]
     electrons: float
     precision: Precision
-    energy: float | None
+    evaluation: Evaluation
     label: str
     warnings: tuple[str, ...]
 
     def read(self) -> TightBindingModel:
-        """Read the matrices, compute the dipoles, and check the overlap."""
+        """Read the matrices, compute the dipoles, and check all against the structure and the output."""
+        model, printed = self._model(), self.evaluation.populations
+        tolerance = self.precision.population_tolerance
+        if self.dump.folded and self.evaluation.converged and tolerance and printed is not None:
+            check_populations(model, printed, tolerance, [files[0] for files in self.dump.hamiltonians])
+        return model
+
+    def _model(self) -> TightBindingModel:
         sites = orbital_sites(self.bases)
         triangles = [
             read_triangle(files, self.translations, len(sites))
@@ -68,7 +80,7 @@ class Snapshot:
             folded=self.dump.folded and bool(self.atoms.pbc.any()),
             symbols=tuple(self.atoms.get_chemical_symbols()),
             orbital_momenta=orbital_momenta(self.bases),
-            total_energy=self.energy,
+            total_energy=self.evaluation.energy,
             label=self.label,
             warnings=self.warnings,
         )
@@ -87,6 +99,8 @@ class Snapshot:
     def _geometry(self, dumped: Triangle, sites: np.ndarray) -> tuple[np.ndarray, PeriodicMatrix, Triangle]:
         """Return the positions that the translations refer to, the dipoles, and the error of the overlap."""
         cell, positions, folded = self.atoms.cell.array, self.atoms.positions.copy(), self.dump.folded
+        if np.abs(positions @ np.linalg.inv(cell)).max() > _MAX_CELLS_AWAY:
+            raise KuboError(f"{self.source}: an atom lies over {_MAX_CELLS_AWAY} cells away. Correct it.")
         if not folded:
             positions -= (np.rint(positions @ np.linalg.inv(cell)) * self.atoms.pbc) @ cell
         overlap, dipoles = self._integrals(positions)

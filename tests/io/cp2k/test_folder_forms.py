@@ -134,6 +134,12 @@ def test_the_basis_from_the_library_in_cp2ks_data_folder(folded, clean_folded):
     assert_same_model(only_model(folded), clean_folded)
 
 
+def test_a_basis_dump_left_from_an_earlier_run_is_passed_over(folded, clean_folded):
+    edit(folded / "run.out", "Print Basis Set File:", "")
+    (folded / "LOCAL_BASIS_SETS").write_text("H local_orbital\n1\n1 0 0 1 1\n0.5 1.0\n")
+    assert_same_model(only_model(folded), clean_folded)
+
+
 def test_the_basis_from_a_library_beside_the_run_or_from_the_basis_file(run_cp2k, tmp_path):
     text = small_input(basis="MINE", basis_file="BASIS_MOLOPT\nBASIS_SET_FILE_NAME my_library")
     folder = copy_run(run_cp2k(text, {"my_library": LIBRARY}), tmp_path)

@@ -19,7 +19,7 @@ from aiida_kubo.io.cp2k.errors import (
 )
 from aiida_kubo.io.cp2k.output import read_output
 from aiida_kubo.io.cp2k.run import read_run
-from tests.support.cp2k import cp2k_executable, rattled_silicon
+from tests.support.cp2k import cp2k_executable, dump_input, rattled_silicon
 from tests.support.runs import (
     RECORD_BYTES,
     assert_same_model,
@@ -205,6 +205,18 @@ def test_a_matrix_of_another_configuration_under_the_same_names(run_cp2k, images
         if (images / path.name).exists():
             shutil.copy(path, images)
     refused(images, error, "another run|do not match")
+
+
+def test_the_folded_ks_matrix_of_another_configuration_of_a_small_cell(run_cp2k, silicon_folded, tmp_path):
+    folder = copy_run(silicon_folded, tmp_path)
+    shutil.copy(run_cp2k(dump_input(rattled_silicon(seed=1))) / "run-KS_SPIN_1-1_0.csr", folder)
+    refused(folder, DumpError, "KS_SPIN_1-1_0.csr: is corrupt or from another run.*Mulliken")
+
+
+def test_an_atom_absurdly_far_away(folded):
+    atoms = hydrogen()
+    atoms.positions[1] += 1e8
+    refused(folded, KuboError, "cells away", structure=atoms)
 
 
 @pytest.mark.parametrize("fixture", ["silicon_images", "silicon_folded"])

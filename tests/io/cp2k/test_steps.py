@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_kubo.errors import KuboError
-from aiida_kubo.io.cp2k.errors import OverlapMismatchError, UnconvergedScfError
+from aiida_kubo.io.cp2k.errors import MissingDumpError, OverlapMismatchError, UnconvergedScfError
 from aiida_kubo.io.cp2k.run import read_run
 from aiida_kubo.io.structure import read_structure
 from aiida_kubo.io.trajectory import read_trajectory
@@ -164,6 +164,29 @@ def test_a_renamed_trajectory_and_the_restart_file_serve_when_the_input_is_gone(
     (folder / "run.inp").unlink()
     (folder / "run-pos-1.xyz").rename(folder / "movie.xyz")
     assert steps_of(read_run(folder)) == [0, 1, 2, 3, 4]
+
+
+def test_a_step_with_only_one_matrix_is_an_error_unless_their_intervals_differ(first_part, tmp_path):
+    folder = copy_run(first_part, tmp_path)
+    for step in (1, 3):
+        (folder / f"run-KS_SPIN_1-1_{step}.csr").unlink()
+    with pytest.raises(MissingDumpError, match=r"run-S_SPIN_1-1_1\.csr"):
+        read_run(folder)
+    edit(folder / "run.inp", "&KS_CSR_WRITE\nBINARY T\n&EACH\nMD 1", "&KS_CSR_WRITE\nBINARY T\n&EACH\nMD 2")
+    assert steps_of(read_run(folder)) == [0, 2, 4]
+
+
+@pytest.mark.parametrize("with_energies", [True, False])
+def test_a_dcd_trajectory_that_a_restart_appended_to(run_cp2k, tmp_path, with_energies):
+    text = dynamics(3, printed=f"&TRAJECTORY\nFORMAT DCD\n&END\n&RESTART_HISTORY\n{each('MD', 1)}&END")
+    files = {path.name: path.read_bytes() for path in run_cp2k(text).iterdir() if path.name != "run.inp"}
+    folder = copy_run(
+        run_cp2k(f"{text}&EXT_RESTART\nRESTART_FILE_NAME run-1_1.restart\n&END\n", files), tmp_path
+    )
+    if not with_energies:
+        (folder / "run-1.ener").unlink()
+    assert steps_of(read_run(folder)) == [0, 1, 2, 3, 4]
+    assert read_trajectory(folder / "run-pos-1.dcd", reference=hydrogen()).steps.tolist() == [0, 1, 2, 3, 4]
 
 
 def test_a_frame_under_the_wrong_step_is_caught(first_part, tmp_path):
