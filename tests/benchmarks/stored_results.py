@@ -1,7 +1,7 @@
 """The cost of stored results. It fills the default profile, so point AIIDA_PATH at a scratch one.
 
-python -m tests.benchmarks.stored_results query
-python -m tests.benchmarks.stored_results storage RUN_DIR [KGRID]
+python tests/benchmarks/stored_results.py query
+python tests/benchmarks/stored_results.py storage RUN_DIR [KGRID]
 """
 
 import sys
@@ -9,9 +9,17 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from aiida import load_profile
 
-from aiida_kubo import AnalysisSettings, analyze_configuration, read_run, save_model, save_spectrum
+from aiida_kubo import (
+    AnalysisSettings,
+    TightBindingModel,
+    analyze_configuration,
+    read_run,
+    save_model,
+    save_spectrum,
+)
 from aiida_kubo.results.query import find_results
 from aiida_kubo.results.series_table import format_csv, format_table
 
@@ -19,11 +27,11 @@ from aiida_kubo.results.series_table import format_csv, format_table
 def query(count=1000):
     from aiida_kubo.analysis.ensemble import analyze
     from aiida_kubo.data.result import ConductivityData
-    from tests.support.models import random_model
 
     load_profile()
     settings = AnalysisSettings(temperature=300, mu_offsets=(0,))
-    result = analyze([random_model(0)] * 2, settings) | {"settings": settings.to_dict()}
+    model = TightBindingModel.from_arrays([[0, 1], [1, 1]], np.eye(2, 3), 4 * np.eye(3), electrons=2)
+    result = analyze([model] * 2, settings) | {"settings": settings.to_dict()}
     for index in range(count - len(find_results(protocol="benchmark", dissipation=1))):
         # A work chain's result has about 50 settings.
         method = {f"dump.dft.setting_{number}": index // 10 for number in range(50)}

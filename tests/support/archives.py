@@ -18,9 +18,8 @@ def plotted(node):
 
 def opened_elsewhere(archive, folder):
     """Return the `results` and the curves of the `plots` that another user would get."""
-    command = [sys.executable, "-m", __name__, archive, folder / "opened.json"]
-    root = Path(__file__).parents[2]
-    subprocess.run(command, check=True, cwd=root, env=os.environ | {"AIIDA_PATH": str(folder)})
+    command = [sys.executable, "-P", __file__, archive, folder / "opened.json"]
+    subprocess.run(command, check=True, env=os.environ | {"AIIDA_PATH": str(folder)})
     return json.loads((folder / "opened.json").read_text())
 
 
