@@ -14,11 +14,12 @@ from aiida_kubo.calculations.cp2k_input import Section, check_parameters, merged
 from aiida_kubo.calculations.cp2k_settings import DftSettings
 from aiida_kubo.errors import KuboError
 
+OUTPUT_FILE = "aiida.out"
 FAILURES = {
     "ERROR_OUTPUT_INCOMPLETE": (
         303,
-        "The job was killed before CP2K ended, or CP2K never started. Read its files with `verdi calcjob "
-        "outputcat`. Unless it was cancelled, check the code's path and modules, and the free memory.",
+        "The job was killed before CP2K ended, or CP2K never started. Unless it was cancelled, check the "
+        "code's path and modules, and the free memory. Its last words: {reason}",
     ),
     "ERROR_OUTPUT_CONTAINS_ABORT": (304, "CP2K aborted: {reason} Correct the settings or raw parameters."),
     "ERROR_BASIS_SET_MISSING": (

@@ -119,6 +119,7 @@ class DynamicsCalculation(Cp2kJob):
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         calcinfo = super().prepare_for_submission(folder)
         # The frames are stored once, as arrays.
-        calcinfo.retrieve_list = [name for name in calcinfo.retrieve_list if name not in FRAME_FILES.values()]
+        retrieved = calcinfo.retrieve_list or []
+        calcinfo.retrieve_list = [name for name in retrieved if name not in FRAME_FILES.values()]
         calcinfo.retrieve_temporary_list = list(FRAME_FILES.values())
         return calcinfo

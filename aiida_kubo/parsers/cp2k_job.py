@@ -9,6 +9,7 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
+from aiida_kubo.calculations.cp2k_job import OUTPUT_FILE
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.output import RunOutput, read_output
 
@@ -22,6 +23,7 @@ _MISSING_BASIS = re.compile(
     r"(basis set|potential).*not found|invalid potential type|old file.*cannot be opened", re.IGNORECASE
 )
 _TAIL_BYTES = 100_000
+_LAST_CHARACTERS = 200
 
 
 class Cp2kJobParser(Parser):
@@ -39,7 +41,7 @@ class Cp2kJobParser(Parser):
     def _read_output(self, folder: Path) -> RunOutput | None:
         """Read CP2K's output and attach its summary. None means that CP2K never got to write one."""
         try:
-            output = read_output(self._fetch(self.node.get_option("output_filename"), folder))
+            output = read_output(self._fetch(OUTPUT_FILE, folder))
         except KuboError:
             return None
         energy = output.energy if output.energy is not None and math.isfinite(output.energy) else None
@@ -52,8 +54,8 @@ class Cp2kJobParser(Parser):
             return self.exit_codes.ERROR_OUT_OF_WALLTIME
         if output and output.finished and not output.abort_message:
             return None
-        errors = _tail(self._fetch(self.node.get_option("scheduler_stderr"), folder))
-        errors += _tail(folder / self.node.get_option("output_filename"))
+        errors = _tail(folder / OUTPUT_FILE)
+        errors += _tail(self._fetch(str(self.node.get_option("scheduler_stderr")), folder))
         verdict = self.node.exit_status  # The scheduler's, where it keeps accounts.
         if verdict == self.exit_codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status or _OUT_OF_MEMORY.search(errors):
             return self.exit_codes.ERROR_OUT_OF_MEMORY
@@ -61,7 +63,8 @@ class Cp2kJobParser(Parser):
             return self._abort(" ".join(output.abort_message.split()).rstrip(".") + ".")
         if verdict == self.exit_codes.ERROR_SCHEDULER_OUT_OF_WALLTIME.status or _OUT_OF_TIME.search(errors):
             return self.exit_codes.ERROR_OUT_OF_WALLTIME
-        return self.exit_codes.ERROR_OUTPUT_INCOMPLETE
+        last_words = " ".join(re.sub(r"[-*]{5,}|[^ -~]", " ", errors).split())[-_LAST_CHARACTERS:]
+        return self.exit_codes.ERROR_OUTPUT_INCOMPLETE.format(reason=last_words or "none.")
 
     def _abort(self, reason: str) -> ExitCode:
         if "SCF run NOT converged" in reason:

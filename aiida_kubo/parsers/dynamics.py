@@ -10,6 +10,7 @@ import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode
 
+from aiida_kubo.calculations.cp2k_job import OUTPUT_FILE
 from aiida_kubo.calculations.cp2k_settings import CAR_PARRINELLO, DftSettings, MdSettings
 from aiida_kubo.calculations.dynamics import FRAME_FILES
 from aiida_kubo.calculations.trajectories import conditions_of, masses_of, trajectory_node
@@ -39,7 +40,7 @@ class DynamicsParser(Cp2kJobParser):
         md = MdSettings.from_dict(inputs.md.get_dict()).resolved(dft, inputs.structure)
         output = self._read_output(folder)
         failure = self._failure(output, folder)
-        last_step, unconverged = _read_progress(folder / self.node.get_option("output_filename"))
+        last_step, unconverged = _read_progress(folder / OUTPUT_FILE)
         # Car-Parrinello converges the SCF only until its extrapolation has a history.
         if md.method == CAR_PARRINELLO and unconverged is not None and unconverged > 1:
             if failure == self.exit_codes.ERROR_SCF_NOT_CONVERGED:
@@ -50,15 +51,16 @@ class DynamicsParser(Cp2kJobParser):
 
         trajectory = self._trajectory(folder, md, last_step)
         if trajectory is None:
-            return failure or self.exit_codes.ERROR_OUTPUT_INCOMPLETE
+            return failure or self.exit_codes.ERROR_OUTPUT_INCOMPLETE.format(reason="no whole frame.")
         hottest = _RUNAWAY_K + _RUNAWAY_FACTOR * inputs.temperature.value
         if not np.all(trajectory.get_array("temperatures_K") < hottest):
             return self.exit_codes.ERROR_DYNAMICS_UNSTABLE
         self.out("trajectory", trajectory)
         if trajectory.numsteps * md.stride == md.steps:
             return ExitCode(0)
-        stopped = (self.exit_codes.ERROR_OUT_OF_WALLTIME, self.exit_codes.ERROR_OUTPUT_INCOMPLETE)
-        return self.exit_codes.ERROR_INTERRUPTED if failure is None or failure in stopped else failure
+        codes = self.exit_codes
+        stopped = (codes.ERROR_OUT_OF_WALLTIME.status, codes.ERROR_OUTPUT_INCOMPLETE.status)
+        return codes.ERROR_INTERRUPTED if failure is None or failure.status in stopped else failure
 
     def _trajectory(self, folder: Path, md: MdSettings, last_step: int) -> orm.TrajectoryData | None:
         inputs, structure = self.node.inputs, self.node.inputs.structure

@@ -20,7 +20,8 @@ def job_options(code: orm.AbstractCode, options: dict[str, Any]) -> dict[str, An
         "max_wallclock_seconds": _DEFAULT_WALLTIME_S,
     }
     resources = (defaults | options)["resources"]
-    each = resources.get("num_mpiprocs_per_machine") or code.computer.get_default_mpiprocs_per_machine() or 1
+    usual = code.computer.get_default_mpiprocs_per_machine() if code.computer else None
+    each = resources.get("num_mpiprocs_per_machine") or usual or 1
     processes = resources.get("tot_num_mpiprocs") or each * resources.get("num_machines", 1)
     return defaults | {"withmpi": processes > 1 if code.with_mpi is None else code.with_mpi} | options
 
@@ -74,9 +75,8 @@ class Cp2kRestartWorkChain(BaseRestartWorkChain):
         )
         spec.inputs["max_iterations"].default = lambda: orm.Int(1000)
         spec.inputs.validator = when_complete(cls.check_inputs)
-        spec.outline(
-            cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results
-        )
+        attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
+        spec.outline(cls.setup, attempts, cls.results)
         declare_failures(spec, FAILURES)
 
     @classmethod
@@ -102,7 +102,9 @@ class Cp2kRestartWorkChain(BaseRestartWorkChain):
         return ProcessHandlerReport(do_break=True)
 
     def _give_up(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        return ProcessHandlerReport(do_break=True, exit_code=ExitCode(node.exit_status, node.exit_message))
+        return ProcessHandlerReport(
+            do_break=True, exit_code=ExitCode(node.exit_status or 1, node.exit_message)
+        )
 
     @process_handler(priority=400, exit_codes=Cp2kJob.exit_codes.ERROR_SCF_NOT_CONVERGED)
     def handle_unconverged_scf(self, node: orm.CalcJobNode) -> ProcessHandlerReport:

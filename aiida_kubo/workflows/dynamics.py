@@ -40,8 +40,8 @@ class DynamicsWorkChain(WorkChain):
         spec.inputs.validator = when_complete(_check_inputs)
         spec.outline(
             cls.plan,
-            if_(cls.should_warm_up)(cls.warm_up, cls.take_over, cls.calibrate),
-            if_(cls.should_equilibrate)(cls.equilibrate, cls.take_over),
+            if_(cls.should_warm_up)(cls.warm_up, cls.take_over, cls.calibrate),  # type: ignore[arg-type]
+            if_(cls.should_equilibrate)(cls.equilibrate, cls.take_over),  # type: ignore[arg-type]
             cls.produce,
             cls.assess,
         )

@@ -8,6 +8,7 @@ import os
 import shutil
 import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -16,6 +17,8 @@ from tests.support.cp2k import cp2k_executable
 # Importing AiiDA creates its folder, which must not be the user's.
 os.environ["AIIDA_PATH"] = tempfile.mkdtemp(prefix="kubo-")
 atexit.register(shutil.rmtree, os.environ["AIIDA_PATH"], ignore_errors=True)
+# It also looks, once, for the `verdi` that starts its daemon.
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 from aiida.tools.pytest_fixtures.configuration import aiida_config_factory, aiida_profile_factory  # noqa: E402, F401
 
@@ -42,7 +45,7 @@ def localhost(aiida_profile, tmp_path_factory):
     from aiida_kubo.profile_setup import create_localhost
 
     computer = create_localhost(tmp_path_factory.mktemp("work"))
-    computer.set_minimum_job_poll_interval(0.2)
+    computer.set_minimum_job_poll_interval(0.5)
     return computer
 
 

@@ -108,16 +108,26 @@ def test_seed_decides_the_noise(calibrated):
     assert np.abs(velocities[0][0] - velocities[1][-1]).max() > 1e-4
 
 
-def test_stop_within_an_scf_continues_to_the_steps_asked_for(script_code):
-    # An EXIT file stops CP2K the way that its wall time does. The full pipe keeps it from running ahead.
+def test_wall_time_continues_to_the_steps_asked_for(script_code):
+    # CP2K is paused after its third step until its wall time is over. A slow start gets more time.
     code = script_code(
         f"""if {FIRST_TIME}; then
-          "$CP2K" "$@" | {{ sed -u '/Step number  *3$/q'; touch EXIT; cat; }}
+          for seconds in 4 16 64 256; do
+            rm -f aiida-*; sed "s/WALLTIME .*/WALLTIME $seconds/" aiida.inp > cut.inp
+            (echo $BASHPID > pid; exec "$CP2K" -i cut.inp) | {{
+              sed -u '/Step number  *3$/q'; kill -STOP "$(<pid)"; sleep $seconds; kill -CONT "$(<pid)"; cat
+            }} > cut.out 2> /dev/null
+            grep -q 'Step number  *3$' cut.out && break
+          done
+          cat cut.out
         else "$CP2K" "$@"; fi"""
     )
-    node = run(dimer_inputs(code, steps=30, **NEWTON))
+    node = run(dimer_inputs(code, steps=14, **NEWTON))
     assert statuses(node) == [410, 0]
-    assert_unbroken(node, 30)
+    assert "exceeded requested execution time" in jobs_of(node)[0].outputs.retrieved.get_object_content(
+        "aiida.out"
+    )
+    assert_unbroken(node, 14)
 
 
 def test_hard_kill_within_a_frame_loses_only_that_frame(script_code):
@@ -175,7 +185,7 @@ def test_long_equilibration_goes_on_after_the_calibration(cp2k_code, monkeypatch
 
 def test_runaway_is_refused(script_code):
     code = script_code(
-        'sed "s/TEMPERATURE .*/TEMPERATURE 1e7/; s/ GAMMA .*/ GAMMA 0.01/" aiida.inp > wild.inp; "$CP2K" -i wild.inp'
+        'sed "s/TEMPERATURE .*/TEMPERATURE 1e7/; s/ GAMMA .*/ GAMMA 0.01/" aiida.inp > b; "$CP2K" -i b'
     )
     inputs = dimer_inputs(code, steps=3, **NEWTON)
     node = run(inputs)
@@ -183,5 +193,6 @@ def test_runaway_is_refused(script_code):
 
 
 def test_job_that_never_starts_is_given_up(script_code):
-    node = run(dimer_inputs(script_code("exit 1"), steps=2, **NEWTON))
+    node = run(dimer_inputs(script_code("no-such-cp2k"), steps=2, **NEWTON))
     assert (node.exit_status, statuses(node)) == (303, [303, 303, 303])
+    assert "no-such-cp2k" in node.exit_message
