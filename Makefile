@@ -4,13 +4,14 @@ BIN := .venv/bin
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: help demo test lint test-cluster cp2k
+.PHONY: help demo test lint test-cluster benchmark cp2k
 .NOTPARALLEL:
 
 help:
 	@echo "make demo          silicon at two temperatures, in a profile of its own under .demo/"
 	@echo "make test          ruff, mypy and pytest, with real CP2K runs"
 	@echo "make test-cluster  a sweep with failures, on a private Slurm and PostgreSQL"
+	@echo "make benchmark     the table of docs/performance.md; ARGS=--help lists its rows"
 
 demo: .venv/installed cp2k
 	mkdir -p .demo
@@ -28,6 +29,10 @@ lint: .venv/installed-test
 test-cluster: .venv/installed-test cp2k
 	bash scripts/install-cluster.sh
 	$(BIN)/pytest -s tests/cluster
+
+benchmark: .venv/installed cp2k
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE OMP_NUM_THREADS=2 OPENBLAS_NUM_THREADS=2 \
+		$(BIN)/python tests/benchmarks/speed $(ARGS)
 
 cp2k:
 	bash scripts/install-cp2k.sh
