@@ -4,12 +4,11 @@ import sys
 from pathlib import Path
 
 from aiida import load_profile
-from aiida.engine import run_get_node
 from ase.build import bulk
 from matplotlib.figure import Figure
 
 from aiida_kubo import plot_conductivity
-from aiida_kubo.cli.profile import show_progress
+from aiida_kubo.cli.profile import run_here, show_progress
 from aiida_kubo.files import whole_file
 from aiida_kubo.results.query import find_results
 from aiida_kubo.results.series_table import format_table
@@ -30,7 +29,7 @@ def main(code="cp2k@localhost", structure=SILICON, supercell=(2, 2, 2), override
     )
     print("Dynamics, matrix dumps and the Kubo formula for silicon at 600 and 900 K.", flush=True)
     with show_progress():
-        outputs, sweep = run_get_node(builder)
+        outputs, sweep = run_here(builder)
     if not sweep.is_finished_ok:
         sys.exit(f"The demo failed. {sweep.exit_message} See `verdi process report {sweep.pk}`.")
 

@@ -124,7 +124,7 @@ def change_settings(settings: orm.Dict, changes: orm.Dict) -> orm.Dict:
 
 
 def summarize_spectra(
-    spectra: dict[str, SpectrumData],
+    spectra: dict[str, Any],
     settings: orm.Dict,
     ensemble: orm.Dict,
     structure: orm.StructureData | None,

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aiida_kubo.cli.parameters import KGRID, NUMBERS, NUMBERS_OR_RANGE
-from aiida_kubo.cli.profile import PROFILE, add_to_group, load_profile, show_progress
+from aiida_kubo.cli.profile import PROFILE, add_to_group, group_label, load_profile, show_progress
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
@@ -34,7 +34,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--histogram-offset", type=float)
 @click.option("--reference", type=_FILE, help="Average tensors over this ideal cell's point group.")
 @click.option("--basis-file", type=_FILE, help="The basis library, if it cannot be found.")
-@click.option("--group", help="Add the result to this group.")
+@click.option("--group", callback=group_label, help="Add the result to this group.")
 @PROFILE
 def command(
     folders: tuple[Path, ...],

@@ -11,6 +11,7 @@ import click
 from aiida_kubo.errors import KuboError
 
 PROFILE = click.option("-p", "--profile", help="The AiiDA profile.  [default: the default profile]")
+_POLL_INTERVAL_S = 0.3
 # Routine, or what the final table or error says anyway.
 _UNSHOWN_STEPS = ("|run_process", "|inspect_process", "|results", "|on_terminated", "|assess", "|on_except")
 
@@ -31,12 +32,27 @@ def load_profile(name: str | None) -> None:
         ) from error
 
 
+def group_label(ctx: click.Context, param: click.Parameter, label: str | None) -> str | None:
+    """Refuse, before the work is done, a label that no group can have."""
+    if label is not None and not label.strip():
+        raise click.BadParameter("it must not be empty.")
+    return label
+
+
 def add_to_group(label: str | None, node: Any) -> None:
     """Add a node to a group, which is made if need be."""
     from aiida import orm
 
     if label is not None:
         orm.Group.collection.get_or_create(label)[0].add_nodes(node)
+
+
+def run_here(process: Any, **inputs: Any) -> Any:
+    """Return what `run_get_node` does, without the profile's long poll interval at each nested step."""
+    from aiida.manage import get_manager
+
+    runner = get_manager().create_runner(communicator=None, poll_interval=_POLL_INTERVAL_S)
+    return runner.run_get_node(process, **inputs)
 
 
 class _Progress(logging.Handler):

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aiida_kubo.cli.parameters import NUMBERS
-from aiida_kubo.cli.profile import PROFILE, add_to_group, load_profile, show_progress
+from aiida_kubo.cli.profile import PROFILE, add_to_group, group_label, load_profile, run_here, show_progress
 from aiida_kubo.errors import KuboError
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -53,7 +53,7 @@ def _supercell(ctx: click.Context, param: click.Parameter, text: str) -> list[in
 )
 @click.option("--code", default="cp2k@localhost", show_default=True, help="The label or PK of CP2K.")
 @click.option("--python-code", help="The remote analysis's Python.  [default: python@ CP2K's computer]")
-@click.option("--group", help="Add the work chain to this group.")
+@click.option("--group", callback=group_label, help="Add the work chain to this group.")
 @click.option("--daemon", is_flag=True, help="Submit to the daemon and return, instead of running here.")
 @PROFILE
 def command(
@@ -113,7 +113,6 @@ def _submit(builder: Any, group: str | None) -> None:
 
 def _run(builder: Any, group: str | None) -> None:
     import plumpy
-    from aiida.engine import run_get_node
 
     from aiida_kubo.results.query import find_results
     from aiida_kubo.results.series_table import format_table
@@ -121,7 +120,7 @@ def _run(builder: Any, group: str | None) -> None:
 
     try:
         with show_progress():
-            outputs, node = run_get_node(builder)
+            outputs, node = run_here(builder)
     except plumpy.KilledError as error:
         raise KuboError(
             "Stopped. With caching on, the same command reuses the jobs that finished."

@@ -37,7 +37,7 @@ def find_results(
     wanted = {"formula": _formula(formula), "n_atoms": n_atoms, "velocity": velocity, "protocol": protocol}
     filters = {f"attributes.{name}": value for name, value in wanted.items() if value is not None}
     query = orm.QueryBuilder().append(ConductivityData, filters=filters, project=["id", "uuid", "attributes"])
-    allowed = [_in_group(group)] if group is not None else []
+    allowed: list[set[Any]] = [_in_group(group)] if group is not None else []
     if named := {node.pk for pk in pks for node in result_nodes(pk)}:
         allowed.append(named)
     return [

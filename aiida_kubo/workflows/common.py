@@ -25,7 +25,7 @@ def failure_of(node: orm.ProcessNode) -> str:
 class QueueWorkChain(WorkChain):
     """A work chain that runs the children named in `ctx.waiting`, a limited number at a time.
 
-    Set `ctx.waiting`, `ctx.running` and `ctx.slots`, then loop over `collect_children` and `launch_children`.
+    Set `ctx.waiting`, `ctx.running` and `ctx.slots`, then `advance` while it `has_children`.
     """
 
     def launch(self, label: str) -> orm.ProcessNode:
@@ -39,17 +39,16 @@ class QueueWorkChain(WorkChain):
     def has_children(self) -> bool:
         return bool(self.ctx.waiting or self.ctx.running)
 
-    def launch_children(self) -> None:
-        while self.ctx.waiting and len(self.ctx.running) < self.ctx.slots:
-            label = self.ctx.waiting.pop(0)
-            self.ctx.running.append([label, self.launch(label)])
-        # Waiting for all would leave the slots idle until the slowest is done.
-        self.to_context(oldest=self.ctx.running[0][1])
-
-    def collect_children(self) -> None:
+    def advance(self) -> None:
         running, self.ctx.running = self.ctx.running, []
         for label, child in running:
             if child.is_terminated:
                 self.collect(label, child)
             else:
                 self.ctx.running.append([label, child])
+        while self.ctx.waiting and len(self.ctx.running) < self.ctx.slots:
+            label = self.ctx.waiting.pop(0)
+            self.ctx.running.append([label, self.launch(label)])
+        if self.ctx.running:
+            # Waiting for all would leave the slots idle until the slowest is done.
+            self.to_context(oldest=self.ctx.running[0][1])

@@ -27,7 +27,7 @@ def _check(inputs: Mapping[str, Any]) -> None:
     )
 
 
-def _physical_inputs(stage: str, inputs: Mapping[str, Any]) -> dict[str, orm.Data]:
+def _physical_inputs(stage: str, inputs: Mapping[str, Any]) -> dict[str, Any]:
     """Return the inputs of a stage that can change a result, unlike its resources."""
     nodes = {key: inputs[key] for key in ("dft", "md", "parameters", "image_resolved") if key in inputs}
     nodes |= {f"file_{name}": file for name, file in inputs.get("file", {}).items()}
@@ -38,23 +38,24 @@ class ConductivityWorkChain(QueueWorkChain):
     """Sample a crystal at one temperature, and average its conductivity over the configurations."""
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_study(spec)
         spec.input("temperature", valid_type=orm.Float, help="The temperature of atoms and electrons, in K.")
         spec.input("trajectory", valid_type=orm.TrajectoryData, required=False, help="Instead of `dynamics`.")
         spec.inputs.validator = validator(_check)
-        run_queue = (cls.launch_children, cls.collect_children)
         spec.outline(
             cls.setup,
             while_(cls.wants_batch)(
                 cls.sample,
                 cls.queue_batch,
-                while_(cls.has_children)(*run_queue),
+                while_(cls.has_children)(cls.advance),
                 cls.check_failures,
                 cls.plan_next_batch,
             ),
-            if_(cls.has_scissor)(cls.queue_scissor, while_(cls.has_children)(*run_queue), cls.check_failures),
+            if_(cls.has_scissor)(
+                cls.queue_scissor, while_(cls.has_children)(cls.advance), cls.check_failures
+            ),
             cls.summarize,
             cls.clean,
         )

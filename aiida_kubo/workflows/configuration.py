@@ -3,7 +3,7 @@
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, WorkChain, if_, while_
+from aiida.engine import ExitCode, WorkChain, while_
 
 from aiida_kubo.calculations.analysis import apply_scissor, build_model, compute_spectrum
 from aiida_kubo.calculations.analysis_job import AnalysisCalculation
@@ -40,7 +40,7 @@ class ConfigurationWorkChain(WorkChain):
     """Dump the matrices of one configuration and reduce them to a spectrum."""
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_jobs(spec)
         spec.input("structure", valid_type=orm.StructureData)
@@ -50,47 +50,44 @@ class ConfigurationWorkChain(WorkChain):
         spec.input("scissor.spectrum", valid_type=SpectrumData)
         spec.input("scissor.dump_folder", valid_type=orm.RemoteData)
         spec.input("scissor.model", valid_type=LowdinModelData, required=False)
-        spec.outline(
-            cls.setup,
-            while_(cls.lacks_spectrum)(
-                if_(cls.lacks_dump)(cls.run_dump, cls.inspect_dump),
-                if_(cls.is_remote)(cls.run_analysis, cls.inspect_analysis).else_(cls.analyze_here),
-            ),
-        )
+        # Every step costs a checkpoint, and this runs for each of thousands of configurations.
+        spec.outline(while_(cls.lacks_spectrum)(cls.start_job, cls.inspect_job))
         spec.output("spectrum", valid_type=SpectrumData)
         spec.output("dump_folder", valid_type=orm.RemoteData)
         spec.output("model", valid_type=LowdinModelData, required=False)
         spec.exit_code(400, "ERROR_DUMP_FAILED", message="The dump failed: {reason}")
         spec.exit_code(410, "ERROR_ANALYSIS_FAILED", message="The analysis failed: {reason}")
 
-    def setup(self) -> None:
-        scissor = self.inputs.get("scissor")
-        self.ctx.folder = scissor.dump_folder if scissor else None
-        self.ctx.attempts = 0
-        self.ctx.done = False
-
     def lacks_spectrum(self) -> bool:
-        return not self.ctx.done
+        return "spectrum" not in self.outputs
 
-    def lacks_dump(self) -> bool:
-        return self.ctx.folder is None
+    def start_job(self) -> None:
+        scissor = self.inputs.get("scissor")
+        self.ctx.setdefault("folder", scissor.dump_folder if scissor else None)
+        if self.ctx.folder is None:
+            self.run_dump()
+        elif self.is_remote():
+            self.run_analysis()
+
+    def inspect_job(self) -> ExitCode | None:
+        if self.ctx.folder is None:
+            if not self.ctx.dump.is_finished_ok:
+                return self.exit_codes.ERROR_DUMP_FAILED.format(reason=failure_of(self.ctx.dump))
+            self.ctx.folder = self.ctx.dump.outputs.remote_folder
+        elif self.is_remote():
+            return self.inspect_analysis()
+        return None if self.is_remote() else self.analyze_here()
 
     def is_remote(self) -> bool:
         return bool(self.inputs.get("remote_analysis"))
 
     def run_dump(self) -> None:
-        inputs = plain(self.inputs.dump) | {
+        inputs: dict[str, Any] = plain(self.inputs.dump) | {
             "structure": self.inputs.structure,
             "retrieve": orm.Str("nothing" if self.is_remote() else "files"),
             "metadata": {"call_link_label": "dump"},
         }
         self.to_context(dump=self.submit(DumpWorkChain, **inputs))
-
-    def inspect_dump(self) -> ExitCode | None:
-        if not self.ctx.dump.is_finished_ok:
-            return self.exit_codes.ERROR_DUMP_FAILED.format(reason=failure_of(self.ctx.dump))
-        self.ctx.folder = self.ctx.dump.outputs.remote_folder
-        return None
 
     def analyze_here(self) -> ExitCode | None:
         try:
@@ -115,7 +112,7 @@ class ConfigurationWorkChain(WorkChain):
             inputs["scissor"] = {"spectrum": scissor.spectrum, "shift": scissor.shift}
         elif "keep_models" in remote:
             inputs["keep_model"] = remote.keep_models
-        self.ctx.attempts += 1
+        self.ctx.attempts = self.ctx.get("attempts", 0) + 1
         self.to_context(analysis=self.submit(AnalysisCalculation, **inputs))
 
     def inspect_analysis(self) -> ExitCode | None:
@@ -137,7 +134,6 @@ class ConfigurationWorkChain(WorkChain):
         self.out("dump_folder", self.ctx.folder)
         if model is not None:
             self.out("model", model)
-        self.ctx.done = True
 
 
 def _withdraw_from_cache(folder: orm.RemoteData) -> None:

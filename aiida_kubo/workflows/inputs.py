@@ -115,7 +115,7 @@ def _check_remote(remote: Mapping[str, Any], cp2k: orm.AbstractCode) -> None:
 
 def check_analysis_options(options: Mapping[str, Any]) -> None:
     """Refuse what is no option of an analysis job."""
-    ports = AnalysisCalculation.spec().inputs["metadata"]["options"]
+    ports: Any = AnalysisCalculation.spec().inputs.get_port("metadata.options")
     for key, value in options.items():
         if key not in ports:
             raise KuboError(

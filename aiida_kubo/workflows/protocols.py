@@ -27,6 +27,7 @@ from aiida_kubo.workflows.inputs import check_analysis, check_analysis_options, 
 # The keys inside these are checked by whoever reads them.
 _OPEN_SECTIONS = ("dft", "md", "options", "parameters", "file", "sampling", "analysis")
 _JOBS_UNDER_A_SCHEDULER = 20
+_SMALL_CELL_ATOMS = 100
 
 
 def get_protocol(
@@ -85,6 +86,7 @@ def study_inputs(
 ) -> tuple[dict[str, Any], list[orm.TrajectoryData]]:
     """Return the inputs of `define_study`, and the given trajectories as nodes."""
     values = get_protocol(protocol, overrides, metal=metal)
+    _check_moments(structure, values["dump"]["dft"])
     code, structure = _code(code), structure_node(structure)
     analysis = check_analysis(values["analysis"], temperatures).to_dict()
     del analysis["temperature"]
@@ -99,7 +101,7 @@ def study_inputs(
         "analysis": orm.Dict(analysis),
         "sampling": orm.Dict(sampling.to_dict()),
         "seed": orm.Int(whole_number("seed", values["seed"], least=0)),
-        "max_jobs": orm.Int(_max_jobs(values["max_jobs"], code)),
+        "max_jobs": orm.Int(_max_jobs(values["max_jobs"], code, len(analysed.sites))),
         "clean_remote": orm.Bool(_flag("clean_remote", values["clean_remote"])),
         "dump": _stage(code, values["dump"]),
     }
@@ -153,6 +155,15 @@ def structure_node(structure: Any) -> orm.StructureData:
     return structure
 
 
+def _check_moments(structure: Any, dft: Mapping[str, Any]) -> None:
+    magnetic = isinstance(structure, Atoms) and structure.get_initial_magnetic_moments().any()
+    if magnetic and not {"magnetization", "multiplicity"} & set(dft):
+        raise KuboError(
+            "The structure has magnetic moments, which a node cannot carry. Set `dft.magnetization` under "
+            "`dump` and `dynamics`, or set it to {} under `dump` for a run without spin."
+        )
+
+
 def _code(code: Any, cure: str = "Run `aiida-kubo setup`, or see `verdi code list`.") -> orm.AbstractCode:
     try:
         code = code if isinstance(code, orm.AbstractCode) else orm.load_code(code)
@@ -192,14 +203,15 @@ def _choose_scf_mesh(values: dict[str, Any], structure: orm.StructureData) -> No
         dump["dft"]["kpoints"] = np.maximum(counts, 1).astype(int).tolist()
 
 
-def _max_jobs(given: Any, code: Any) -> int:
+def _max_jobs(given: Any, code: Any, atoms: int) -> int:
     if given is not None:
         return whole_number("max_jobs", given, least=1)
     if code.computer.scheduler_type != "core.direct":
         return _JOBS_UNDER_A_SCHEDULER
     # Without a scheduler every job starts at once.
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else psutil.cpu_count()
-    return min(usable, _JOBS_UNDER_A_SCHEDULER)
+    # Spare jobs keep the cores busy while others are polled and parsed, if they need little memory.
+    return min(usable + 2 * (atoms <= _SMALL_CELL_ATOMS), _JOBS_UNDER_A_SCHEDULER)
 
 
 def _stage(code: orm.AbstractCode, values: Mapping[str, Any]) -> dict[str, Any]:

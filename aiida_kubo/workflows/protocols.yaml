@@ -2,7 +2,7 @@
 
 common:
   seed: 0
-  max_jobs: null       # 20 under a scheduler, and without one as many as there are cores
+  max_jobs: null       # 20 under a scheduler, and without one about as many as there are cores
   clean_remote: false
   keep_models: null    # kept by the local analysis, and not by the remote one
   scf_width_A: 0       # the dump's SCF takes the k mesh that makes its cell at least this wide

@@ -31,7 +31,7 @@ class SamplingWorkChain(WorkChain):
     """Provide the configurations from `start` up to `count`, and run as much dynamics as they need."""
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_dynamics(spec)
         spec.input("structure", valid_type=orm.StructureData, help="The ideal cell of the dynamics.")

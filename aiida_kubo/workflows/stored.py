@@ -64,7 +64,7 @@ def import_runs(
         for number, (dump, index) in enumerate(steps)
     }
     stored = orm.Dict(settings.to_dict())
-    spectra = {label: compute_spectrum(model, stored) for label, model in models.items()}
+    spectra: dict[str, Any] = {label: compute_spectrum(model, stored) for label, model in models.items()}
     if settings.scissor_gap is not None:
         shift = find_scissor_shift(stored, **spectra)
         spectra = {label: apply_scissor(models[label], spectra[label], shift) for label in models}

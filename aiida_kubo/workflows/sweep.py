@@ -28,7 +28,7 @@ class SweepWorkChain(QueueWorkChain):
     """Compute the conductivity of a crystal at several temperatures, side by side."""
 
     @classmethod
-    def define(cls, spec: Any) -> None:
+    def define(cls: Any, spec: Any) -> None:
         super().define(spec)
         define_study(spec)
         spec.input("temperatures", valid_type=orm.List, help="The temperatures, in K.")
@@ -40,9 +40,7 @@ class SweepWorkChain(QueueWorkChain):
             help="Instead of `dynamics`: one for each temperature, named as `T_300`.",
         )
         spec.inputs.validator = validator(_check)
-        spec.outline(
-            cls.setup, while_(cls.has_children)(cls.launch_children, cls.collect_children), cls.summarize
-        )
+        spec.outline(cls.setup, while_(cls.has_children)(cls.advance), cls.summarize)
         spec.output_namespace("conductivity", valid_type=ConductivityData, dynamic=True, help="As `T_300`.")
         spec.output("activation", valid_type=orm.Dict, required=False, help="The activation energies.")
         spec.exit_code(400, "ERROR_ALL_FAILED", message="No temperature has a result. {reasons}")

@@ -18,6 +18,7 @@ from aiida_kubo.errors import KuboError
 from aiida_kubo.results.query import find_results, rows_of
 from aiida_kubo.results.series import activation_energy, split_series
 from aiida_kubo.units import BOLTZMANN_EV_PER_K
+from tests.support.models import cubic_bands
 from tests.support.studies import cli, model_result
 
 GROUP = "queried"
@@ -108,8 +109,14 @@ def test_the_error_of_the_activation_energy_is_its_scatter(row):
     assert fits[0]["activation_energy_eV_error"] == pytest.approx(scatter, rel=0.1)
 
 
-def test_a_metal_has_no_activation_energy(row):
-    assert activation_energy(arrhenius(row | {"is_metal": True}, 0.1, [300, 600])) is None
+def test_a_metallic_sheet_is_shown_in_siemens_with_no_gap_or_activation_energy(aiida_profile):
+    sheet = cubic_bands([0.0], [-1.0], electrons=0.6, pbc=(True, True, False))
+    nodes = [model_result(own, formula="Al", models=[sheet], kgrid=12).store() for own in (300, 600)]
+    rows = find_results([node.pk for node in nodes], dissipation=1)
+    assert rows[0]["sigma_S"] == pytest.approx(nodes[0].get_result()["sigma_S"][0, 0])
+    assert rows[0]["spectral_gap_eV"] is rows[0]["intrinsic_density_cm2"] is None
+    assert activation_energy(rows) is None
+    assert "(S)" in cli("results", nodes[0].pk).stdout
 
 
 def test_csv_and_json_agree_and_text_stays_text(stored):

@@ -1,17 +1,17 @@
-"""The smallest whole studies: two silicon atoms, and stored results that need no CP2K."""
+"""The smallest whole studies: eight silicon atoms, and stored results that need no CP2K."""
 
 from dataclasses import replace
 
 import ase.io
 import numpy as np
 from aiida import orm
-from aiida.engine import run_get_node
 from ase.build import bulk
 from click.testing import CliRunner
 
 from aiida_kubo.analysis.ensemble import analyze
 from aiida_kubo.analysis.settings import AnalysisSettings
 from aiida_kubo.cli.main import main
+from aiida_kubo.cli.profile import run_here
 from aiida_kubo.data.result import ConductivityData
 from aiida_kubo.workflows.conductivity import ConductivityWorkChain
 from aiida_kubo.workflows.protocols import overlay
@@ -19,7 +19,7 @@ from tests.support.aiida import QUICK_DFT
 from tests.support.jobs import jobs_of
 from tests.support.models import random_model
 
-SILICON = bulk("Si", a=5.44)
+SILICON = bulk("Si", a=5.44, cubic=True)
 QUICK = {
     "scf_width_A": 0,
     "max_jobs": 2,
@@ -52,7 +52,7 @@ def run_temperature(code, overrides, structure=SILICON, **options):
     builder = ConductivityWorkChain.get_builder_from_protocol(
         code, structure, 900, protocol="fast", overrides=overlay(QUICK, overrides), **options
     )
-    return run_get_node(builder).node
+    return run_here(builder).node
 
 
 def jobs_run(workflow):
@@ -66,12 +66,12 @@ def called(workflow, label):
     return sorted((n for n in workflow.called_descendants if n.process_label == label), key=lambda n: n.pk)
 
 
-def model_result(temperature, *, formula="Si2", protocol="fast", method=(), count=2, **settings):
+def model_result(temperature, *, formula="Si2", protocol="fast", method=(), models=None, **settings):
     """Return an unstored result on small random models with a gap."""
     settings = AnalysisSettings(
         temperature=temperature, **{"dissipation": (1, 0.1), "mu_offsets": (0,)} | settings
     )
-    models = [replace(random_model(seed), cell=4 * np.eye(3)) for seed in range(count)]
+    models = models or [replace(random_model(seed), cell=4 * np.eye(3)) for seed in range(2)]
     result = analyze(models, settings)
     result["system"] = result["system"] | {"formula": formula}
     ensemble = {"protocol": protocol, "method": dict(method), "lattice_temperature_K": temperature}

@@ -90,6 +90,7 @@ def test_metals_are_smeared_and_small_cells_get_an_scf_mesh(build):
         ({"supercell": (222, 222, 222)}, "far more"),
         ({"structure": graphene(vacuum=5), "supercell": (2, 2, 2)}, "not periodic"),
         ({"structure": Atoms("H2", [(0, 0, 0), (0, 0, 0.7)])}, "no cell"),
+        ({"structure": bulk("Fe")}, "magnetic moments"),
         ({"structure": "si.cif"}, "ASE Atoms or StructureData"),
         ({"trajectories": ["one.xyz"]}, "each of the 2 temperatures"),
         ({"supercell": (3, 3, 3), "python_code": "none@localhost"}, "needs a Python"),
