@@ -9,6 +9,7 @@ from aiida.common.folders import Folder
 from aiida_kubo.calculations.cp2k_input import Section, dump_input
 from aiida_kubo.calculations.cp2k_job import Cp2kJob, declare_failures, validator
 from aiida_kubo.calculations.cp2k_settings import DftSettings, check_structure
+from aiida_kubo.data.dump import DumpData
 from aiida_kubo.errors import KuboError
 
 BASIS_FILE = "LOCAL_BASIS_SETS"
@@ -47,7 +48,7 @@ class DumpCalculation(Cp2kJob):
             help="'files' checks the dump and stores it as `dump`; 'nothing' leaves it in `remote_folder`.",
         )
         spec.inputs["metadata"]["options"]["parser_name"].default = "kubo.dump"
-        spec.output("dump", valid_type=orm.FolderData, required=False, help="Input, output and matrices.")
+        spec.output("dump", valid_type=DumpData, required=False, help="Input, output and matrices.")
         declare_failures(spec, DUMP_FAILURES)
 
     @classmethod

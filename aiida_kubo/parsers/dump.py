@@ -4,12 +4,13 @@ import re
 from pathlib import Path
 from typing import Any
 
-from aiida import orm
 from aiida.engine import ExitCode
 
 from aiida_kubo.calculations.dump import SIZES_FILE
+from aiida_kubo.data.dump import DumpData
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.errors import DumpError
+from aiida_kubo.io.cp2k.folder import list_files
 from aiida_kubo.io.cp2k.output import RunOutput
 from aiida_kubo.io.cp2k.run import read_run
 from aiida_kubo.parsers.cp2k_job import Cp2kJobParser
@@ -34,7 +35,7 @@ class DumpParser(Cp2kJobParser):
                 _check_sizes(folder / SIZES_FILE, output)
             else:
                 read_run(folder)[0]
-                self.out("dump", orm.FolderData(tree=folder))
+                self.out("dump", DumpData(list_files(folder)))
         except KuboError as error:
             codes = self.exit_codes
             code = codes.ERROR_DUMP_INCOMPLETE if isinstance(error, DumpError) else codes.ERROR_DUMP_REFUSED

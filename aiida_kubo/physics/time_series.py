@@ -5,6 +5,8 @@ from scipy import fft
 
 # The sum over lags stops at this many autocorrelation times, beyond which it only gathers noise.
 _WINDOW = 5
+# Standard errors by which a transient has to stand out.
+_SIGNIFICANCE = 3
 
 
 def autocorrelation(series: np.ndarray) -> np.ndarray:
@@ -40,11 +42,20 @@ def standard_error(series: np.ndarray) -> float:
 def equilibration_index(series: np.ndarray) -> int:
     """Return how many samples to discard so that the rest has the least variance per sample.
 
-    This is the marginal standard error rule. At most half is discarded: a result of `len(series) // 2`
+    This is the marginal standard error rule. On its own it also cuts off ordinary fluctuations of a short
+    series, so the cut has to be significant too. At most half is discarded: a result of `len(series) // 2`
     means that the series was still drifting.
     """
     values = np.asarray(series, float) - series[-1]
     counts = np.arange(len(values), 0, -1)
     means = np.cumsum(values[::-1])[::-1] / counts
     variances = np.cumsum(values[::-1] ** 2)[::-1] / counts - means**2
-    return int(np.argmin((variances / counts)[: len(values) // 2 + 1]))
+    cut = int(np.argmin((variances / counts)[: len(values) // 2 + 1]))
+    return cut if cut and _differs(values[:cut], values[cut:]) else 0
+
+
+def _differs(head: np.ndarray, tail: np.ndarray) -> bool:
+    """Say whether the head's mean lies further from the tail's than a fluctuation of the tail would."""
+    inefficiency = statistical_inefficiency(tail)
+    variance = np.var(tail) * sum(min(1.0, inefficiency / len(part)) for part in (head, tail))
+    return bool(abs(head.mean() - tail.mean()) > _SIGNIFICANCE * np.sqrt(variance))

@@ -68,6 +68,8 @@ def daemon(cluster, aiida_config, aiida_profile_factory):
         aiida_profile_factory(aiida_config, storage_config=cluster.storage, **backends) as profile,
     ):
         patch.setenv("SLURM_CONF", str(cluster.slurm_conf))
+        # AiiDA polls a test profile without a pause, which takes a whole core.
+        profile.is_test_profile = False
         for option, value in {"runner.poll.interval": 1, "daemon.timeout": 120}.items():
             aiida_config.set_option(option, value, scope=profile.name)
         aiida_config.store()

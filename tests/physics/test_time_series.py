@@ -30,6 +30,11 @@ def test_transient_is_discarded_and_a_drift_is_not_called_equilibrium():
     assert equilibration_index(autoregressive(0.5, 2000) + steps / 50) == 1000
 
 
+def test_short_stationary_runs_are_seldom_cut():
+    cuts = np.array([equilibration_index(autoregressive(0.89, 340, seed)) for seed in range(300)])
+    assert np.mean(cuts > 0) < 0.1
+
+
 def test_constant_and_single_samples():
     assert statistical_inefficiency(np.full(9, 0.1)) == 1
     assert equilibration_index(np.full(9, 0.1)) == 0

@@ -36,6 +36,8 @@ def aiida_config(tmp_path_factory, aiida_config_factory):  # noqa: F811
 def aiida_profile(aiida_config, aiida_profile_factory):  # noqa: F811
     with aiida_profile_factory(aiida_config, broker_backend="core.zeromq") as profile:
         aiida_config.set_option("runner.poll.interval", 1, scope=profile.name)
+        # AiiDA polls a test profile without a pause, which takes a whole core.
+        profile.is_test_profile = False
         aiida_config.store()
         yield profile
 
@@ -44,9 +46,7 @@ def aiida_profile(aiida_config, aiida_profile_factory):  # noqa: F811
 def localhost(aiida_profile, tmp_path_factory):
     from aiida_kubo.profile_setup import create_localhost
 
-    computer = create_localhost(tmp_path_factory.mktemp("work"))
-    computer.set_minimum_job_poll_interval(0.5)
-    return computer
+    return create_localhost(tmp_path_factory.mktemp("work"))
 
 
 @pytest.fixture(scope="session")

@@ -41,7 +41,7 @@ def test_compound_with_awkward_kind_names_is_dumped_stored_and_cached(cp2k_code)
     with enable_caching():
         first, second = run(inputs), run(inputs | {"options": {"max_wallclock_seconds": 999}})
     assert first.is_finished_ok, first.exit_message
-    with second.outputs.dump.as_path() as folder:
+    with second.outputs.dump.unpacked() as folder:
         model = read_run(folder)[0]
     assert list(model.symbols) == ["Al", "P"]
     assert model.electrons == 8
