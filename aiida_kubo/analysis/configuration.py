@@ -1,6 +1,7 @@
 """The costly part of the analysis, which sees one configuration at a time."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,16 @@ from aiida_kubo import units
 from aiida_kubo.analysis.mesh import choose_spectrum
 from aiida_kubo.analysis.settings import AnalysisSettings
 from aiida_kubo.errors import KuboError
-from aiida_kubo.physics.carriers import chemical_potential
+from aiida_kubo.physics.carriers import chemical_potential, occupations
 from aiida_kubo.physics.diagnostics import f_sum, gap_is_resolved, hamiltonian_at_half_cell, is_metal
 from aiida_kubo.physics.kubo import KuboSolver
 from aiida_kubo.physics.lattice import Geometry
 from aiida_kubo.physics.model import TightBindingModel
 from aiida_kubo.physics.spectrum import TransportSpectrum
+
+# Cold enough to leave a gap empty, and warm enough to share degenerate levels between the spins.
+_COLD_EV = 0.005
+_MOVED_ELECTRONS = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,8 +95,30 @@ def analyze_configuration(model: TightBindingModel, settings: AnalysisSettings) 
         },
         participation=solver.zone_centre.participation,
         optical=optical,
-        warnings=model.warnings,
+        warnings=(*model.warnings, *refilling_warnings(model, _ground_state_electrons(model, transport))),
     )
+
+
+def refilling_warnings(model: TightBindingModel, electrons: Sequence[float]) -> list[str]:
+    """Warn if a common μ gives the channels other `electrons` than those that the run held them at."""
+    if not model.spin_electrons or abs(electrons[0] - model.spin_electrons[0]) < _MOVED_ELECTRONS:
+        return []
+    fixed, found = (" and ".join(f"{round(n, 2):g}" for n in ns) for ns in (model.spin_electrons, electrons))
+    return [
+        f"{model.label}: the run held {fixed} electrons in the two spins, but one μ for both puts {found} "
+        "there, so the result is not that of the run's spin state. Rerun with the MULTIPLICITY of the "
+        "ground state, or with &SMEAR and a free moment."
+    ]
+
+
+def _ground_state_electrons(model: TightBindingModel, transport: TransportSpectrum) -> list[float]:
+    """Count each fixed channel over the whole mesh, for `transport.filled` knows only Γ and splits ties."""
+    if not model.spin_electrons:
+        return []
+    mu = np.array([chemical_potential(transport.bands, _COLD_EV)])
+    shares = transport.weights * model.geometry.measure
+    filled = (occupations(own.ravel(), mu, _COLD_EV)[0].reshape(own.shape) for own in transport.levels)
+    return [float((own @ shares).sum()) for own in filled]
 
 
 def make_solver(model: TightBindingModel, settings: AnalysisSettings) -> KuboSolver:

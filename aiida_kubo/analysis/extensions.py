@@ -14,7 +14,7 @@ from tqdm import tqdm
 from aiida_kubo import units
 from aiida_kubo.analysis import extensions_layout as layout
 from aiida_kubo.analysis import extensions_response as response
-from aiida_kubo.analysis.configuration import describe_system
+from aiida_kubo.analysis.configuration import describe_system, refilling_warnings
 from aiida_kubo.analysis.convergence import reminders
 from aiida_kubo.analysis.ensemble import compute_spectra, summarize
 from aiida_kubo.analysis.extension_settings import ExtensionSettings, with_extension_keys
@@ -102,7 +102,7 @@ class _Job:
         return pool, result
 
     def by_counting(self) -> tuple[Pool, Result]:
-        described, members = [], []
+        described, members, refilled = [], [], []
         for model in self._each_model("density matrices"):
             described.append(layout.without_levels(model, self.settings))
             check_same_system(described[0], model.label, describe_system(model), model.geometry)
@@ -110,6 +110,8 @@ class _Job:
             solvers = [self._solver(operators) for operators in self._operators(cell)]
             cells = cell.size // model.size
             members.append(CountedConfiguration(solvers, cell.electrons, cell.total_energy, cells))
+            if model.spin_electrons:
+                refilled += refilling_warnings(model, members[-1].channel_electrons())
         counted = thermodynamics(members)
         offsets = self.settings.mu_offsets
         ends = np.array([counted["mu0_eV"]] * 2 if offsets else spectrum_ends(members))
@@ -123,7 +125,7 @@ class _Job:
             warnings=list(dict.fromkeys(warning for each in described for warning in each.warnings)),
             neutral=counted["mu0_eV"],
         )
-        doubts = list(_untested(pool))
+        doubts = [*refilled, *_untested(pool)]
         verdict = {"converged": not doubts, "warnings": [*doubts, *reminders(pool, converged=False)]}
         blank = layout.blank_result(pool, np.array(offsets) if offsets else whole_spectrum(pool))
         return pool, merge(blank, counted, verdict)

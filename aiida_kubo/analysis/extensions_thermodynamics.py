@@ -23,6 +23,12 @@ class CountedConfiguration:
     total_energy: float | None
     cells: int
 
+    def channel_electrons(self) -> list[float]:
+        """Return the electrons of each channel in one cell, at a common μ and a low temperature."""
+        solvers = [solver.at_thermal_energy(solver.thermal_energy / _COOLING) for solver in self.solvers]
+        mu = sum(chemical_potential_range(solvers, self.electrons)) / 2
+        return [solver.electrons(mu) / self.cells for solver in solvers]
+
 
 def thermodynamics(members: Sequence[CountedConfiguration]) -> Result:
     """Return μ₀ of the ensemble, and the mean of each configuration's energies at its own μ₀, per cell."""

@@ -39,6 +39,7 @@ def supercell(model: TightBindingModel, repeats: Any) -> TightBindingModel:
         overlap=None if model.overlap is None else _repeated(model.overlap, cells, shape),
         dipoles=None if model.dipoles is None else _repeated(model.dipoles, cells, shape),
         electrons=count * model.electrons,
+        spin_electrons=tuple(count * electrons for electrons in model.spin_electrons),
         symbols=count * model.symbols,
         orbital_momenta=None if model.orbital_momenta is None else np.tile(model.orbital_momenta, count),
         total_energy=None if model.total_energy is None else count * model.total_energy,

@@ -70,7 +70,9 @@ def find_bases(run: RunFolder, kinds: list[Kind], basis_file: Path | None) -> li
                 f"{run.path}: the basis {name or 'set'} of the kind {kind.name} was not found in {searched}, "
                 "beside the run or in CP2K's data folder. Give the file that holds it with --basis-file."
             )
-        bases[kind] = basis
+        # The shells of one set share their exponents, so a stable sort keeps each set together.
+        by_exponent = run.dft.word("SORT_BASIS").upper() == "EXP"
+        bases[kind] = tuple(sorted(basis, key=lambda shell: min(shell.exponents))) if by_exponent else basis
     return [bases[kind] for kind in kinds]
 
 

@@ -62,9 +62,9 @@ class Dumps:
     unpaired: list[Path]
 
 
-def is_dump(path: Path) -> bool:
-    """Say whether a file is named as a matrix dump."""
-    return _NAME.fullmatch(path.name) is not None
+def dumped_matrices(files: list[Path]) -> set[str]:
+    """Return those of "KS" and "S" that a file is named after."""
+    return {match["matrix"] for path in files if (match := _NAME.fullmatch(path.name))}
 
 
 def find_dumps(folder: Path, files: list[Path]) -> Dumps:

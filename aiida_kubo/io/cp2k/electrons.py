@@ -19,6 +19,26 @@ def count_electrons(run: RunFolder, kinds: list[Kind]) -> float:
     return valence - run.dft.number("CHARGE", default=0)
 
 
+def fixed_spin_electrons(run: RunFolder, electrons: float) -> tuple[float, ...]:
+    """Return the electrons of each spin if the run kept them apart, or nothing if they shared one μ."""
+    scf = run.dft["SCF"]
+    relaxed = run.dft.number("RELAX_MULTIPLICITY", "RELAX_MULTIP", default=0) > 0
+    if len(run.dumps.steps[0].hamiltonians) == 1 or relaxed:
+        return ()
+    if scf["SMEAR"].enabled or run.output.smeared:
+        moment = scf["SMEAR"].number("FIXED_MAGNETIC_MOMENT", default=-100)
+        # On k points, CP2K takes a moment of zero to be free.
+        if moment < 0 or (moment == 0 and not run.dumps.steps[0].folded):
+            return ()
+    elif run.output.electrons is not None:
+        return tuple(run.output.spin_electrons)
+    elif run.dft:
+        moment = (run.dft.number("MULTIPLICITY", "MULTIP", default=0) or 1 + electrons % 2) - 1
+    else:
+        return ()
+    return (electrons + moment) / 2, (electrons - moment) / 2
+
+
 def _valence(run: RunFolder, kind: Kind) -> int:
     if kind.section.flag("GHOST") or kind.section.flag("FLOATING_BASIS_CENTER"):
         return 0

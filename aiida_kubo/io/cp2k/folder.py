@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aiida_kubo.errors import KuboError
-from aiida_kubo.io.cp2k.dumps import Dumps, StepDump, find_dumps, is_dump, mixed_runs
+from aiida_kubo.io.cp2k.dumps import INPUT_LINES, Dumps, StepDump, dumped_matrices, find_dumps, mixed_runs
+from aiida_kubo.io.cp2k.errors import MissingDumpError
 from aiida_kubo.io.cp2k.history import check_finished
 from aiida_kubo.io.cp2k.input import Section, force_eval, project_name, read_input
 from aiida_kubo.io.cp2k.output import RunOutput, read_runs
@@ -59,7 +60,8 @@ def survey(folder: Path) -> RunFolder:
     files = list_files(folder)
     inputs, outputs = _classify(files)
     runs = [read_runs(path) for path in outputs]
-    dumps = find_dumps(folder, files) if any(map(is_dump, files)) else _renamed_dumps(folder, inputs, runs)
+    both = len(dumped_matrices(files)) == 2
+    dumps = find_dumps(folder, files) if both else _renamed_dumps(folder, files, inputs, runs)
     ours = _runs_of(runs, dumps.prefixes[0])
     root = _find_input(folder, inputs, ours[-1] if ours else RunOutput(folder), dumps.prefixes[0])
     if len(set(dumps.prefixes)) > 1 and not any(_dump_names(root)):
@@ -96,8 +98,9 @@ def _dump_names(root: Section) -> list[str]:
     return [line.argument if line else "" for line in lines]
 
 
-def _renamed_dumps(folder: Path, inputs: list[Path], runs: list[list[RunOutput]]) -> Dumps:
-    """Follow FILENAME to dumps under fixed names or in another folder, or else say why there are none."""
+def _renamed_dumps(folder: Path, files: list[Path], inputs: list[Path], runs: list[list[RunOutput]]) -> Dumps:
+    """Follow FILENAME and PROJECT to dumps under fixed names or elsewhere, or else say why there are none."""
+    asked = None
     for path in inputs:
         try:
             root = read_input(path)
@@ -107,14 +110,23 @@ def _renamed_dumps(folder: Path, inputs: list[Path], runs: list[list[RunOutput]]
         hamiltonian, overlap = (locate(folder, name[1:]) if name[:1] == "=" else None for name in names)
         if hamiltonian and overlap:
             return Dumps([StepDump(None, {0: overlap}, ({0: hamiltonian},))], (project, project), [])
-        places = {(folder / name).parent for name in names if "/" in name}
-        files = [file for place in sorted(places) if place.is_dir() for file in list_files(place)]
-        if any(map(is_dump, files)):
-            return find_dumps(folder, files)
+        places = {(folder / (name if "/" in name else project)).parent for name in names}
+        found = [file for place in sorted(places) if place.is_dir() for file in list_files(place)]
+        if dumped_matrices(found):
+            return find_dumps(folder, found)
         # A run that died before it could dump needs another cure than one that was never asked to.
-        if force_eval(root)["DFT/PRINT/KS_CSR_WRITE"] and (ours := _runs_of(runs, project) or _all(runs)):
+        if force_eval(root)["DFT/PRINT/KS_CSR_WRITE"].enabled and (
+            ours := _runs_of(runs, project) or _all(runs)
+        ):
             check_finished(folder, ours, allow_unconverged=False)
-    return find_dumps(folder, [])
+            asked = path
+    if asked and not dumped_matrices(files):
+        raise MissingDumpError(
+            f"{folder}: holds no matrix dumps (*.csr), although {asked.name} asks for them. Copy them there. "
+            "CP2K writes no files with FILENAME __STD_OUT__, at steps that &EACH passes over, or for most "
+            f"semi-empirical methods. These lines in &FORCE_EVAL/&DFT give them:\n\n{INPUT_LINES}"
+        )
+    return find_dumps(folder, files)
 
 
 def _all(files: list[list[RunOutput]]) -> list[RunOutput]:

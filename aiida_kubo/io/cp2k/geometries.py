@@ -7,17 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import cell_to_cellpar, cellpar_to_cell
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.dumps import StepDump, list_steps, mixed_runs
 from aiida_kubo.io.cp2k.folder import RunFolder, list_files
 from aiida_kubo.io.cp2k.input import Section, read_input
+from aiida_kubo.io.cp2k.moving_cells import as_started, cell_of_step
+from aiida_kubo.io.cp2k.output import Evaluation
 from aiida_kubo.io.cp2k.preprocessor import locate
+from aiida_kubo.io.cp2k.replay import rename_frames
 from aiida_kubo.io.cp2k.starting_point import StartingPoint
-from aiida_kubo.io.cp2k.subsystem import LENGTH_UNITS, external_restart, is_cell, read_subsystem
+from aiida_kubo.io.cp2k.subsystem import LENGTH_UNITS, external_restart, read_subsystem
+from aiida_kubo.io.frames import Frame, Frames
 from aiida_kubo.io.structure import read_frames
 from aiida_kubo.io.text import plain_name, read_start
-from aiida_kubo.io.trajectory import add_cells, cell_of, frames_by_step
+from aiida_kubo.io.trajectory import add_cells, frames_by_step
 
 _CP2K_XYZ = re.compile(r"\s*\d+\s*\n\s*i =")
 
@@ -29,17 +34,19 @@ class Geometry(NamedTuple):
     source: str
 
 
-def pair_dumps(run: RunFolder, start: StartingPoint) -> tuple[list[tuple[StepDump, Geometry]], list[str]]:
+def pair_dumps(
+    run: RunFolder, start: StartingPoint, evaluations: dict[int | None, Evaluation]
+) -> tuple[list[tuple[StepDump, Geometry]], list[str]]:
     """Return each dump whose geometry is known, with that geometry, and the warnings."""
     dumps, first = run.dumps.steps, Geometry(start.atoms, start.source)
     if not run.motion and len(dumps) > 1:
         raise mixed_runs(*(min(dump.overlap.values()) for dump in dumps[:2]))
     if not run.motion:
         return [(dumps[0], first)], []
-    geometries, warnings = _trajectory(run, start.atoms, {dump.step for dump in dumps})
+    geometries, warnings = _trajectory(run, start.atoms, evaluations)
     if start.given and len(dumps) == 1 and dumps[0].step not in geometries:
         return [(dumps[0], first)], warnings
-    geometries = _restart_points(run, first) | geometries
+    geometries = _restart_points(run, first._replace(atoms=as_started(run, first.atoms))) | geometries
     steps = [max(geometries, default=0) if dump.step is None else dump.step for dump in dumps]
     paired = [(dump, geometries[step]) for dump, step in zip(dumps, steps, strict=True) if step in geometries]
     if lacking := [step for step in steps if step not in geometries]:
@@ -47,6 +54,11 @@ def pair_dumps(run: RunFolder, start: StartingPoint) -> tuple[list[tuple[StepDum
         if not paired:
             raise KuboError(f"{problem}. Restore it, or print &TRAJECTORY and &CELL at each step that dumps.")
         warnings.append(f"{problem}, whose dumps were left out.")
+    if run.motion != "MD" and len(paired) > 1:
+        warnings.append(
+            f"{run.path}: the steps of an optimisation were averaged, but they are no thermal "
+            "ensemble. For the relaxed structure alone, move the dumps of the earlier steps away."
+        )
     return paired, warnings
 
 
@@ -69,40 +81,43 @@ def _restart_points(run: RunFolder, first: Geometry) -> dict[int, Geometry]:
 
 
 def _trajectory(
-    run: RunFolder, start: Atoms, wanted: set[int | None]
+    run: RunFolder, start: Atoms, evaluations: dict[int | None, Evaluation]
 ) -> tuple[dict[int, Geometry], list[str]]:
-    """Return the geometries of the wanted steps and of the last one, and the trajectory's warnings."""
+    """Return the geometries of the steps that dumped and of the last one, and the trajectory's warnings."""
     printed = run.root["MOTION/PRINT"]
-    endings = ["pos-1.dcd", "pos-1.xyz"]
-    if not printed["TRAJECTORY"].word("FORMAT").upper().startswith("DCD"):
+    file_format, endings = printed["TRAJECTORY"].word("FORMAT").upper(), ["pos-1.dcd", "pos-1.xyz"]
+    if not file_format.startswith("DCD"):
         endings.reverse()
     if not (path := _printed_file(run, printed["TRAJECTORY"], endings) or _renamed_trajectory(run.path)):
         return {}, []
-    read = read_frames(path)
-    if any(frame.step is None for frame in read.frames):
+    read = Frames() if file_format == "ATOMIC" else read_frames(path)
+    if not read.frames or any(frame.step is None for frame in read.frames):
         return {}, [f"{path}: numbers no steps, and was not used. Print it as XMOL or DCD."]
-    read = frames_by_step(path, read)
-    frames = [frame for frame in read.frames if frame.step in wanted or frame is read.frames[-1]]
-    unit = printed["TRAJECTORY"].keyword("UNIT")
-    scale = unit.unit(unit.words[-1], LENGTH_UNITS) if unit else 1.0
-    for frame in frames:
-        frame.positions, frame.cell = (
-            frame.positions * scale,
-            None if frame.cell is None else frame.cell * scale,
-        )
+    _in_angstrom(read.frames, printed["TRAJECTORY"])
     if cells := _printed_file(run, printed["CELL"], ["1.cell"]):
-        add_cells(frames, cells)
-    fixed = run.motion != "CELL_OPT" and run.root["MOTION/MD"].word("ENSEMBLE").upper()[:2] not in (
-        "NP",
-        "MS",
-    )
-    geometries = {}
-    for frame in frames:
-        known = fixed if frame.cell is None else bool(np.isfinite(frame.cell).all()) and is_cell(frame.cell)
-        if known and len(frame.positions) == len(start):
-            atoms = Atoms(start.numbers, frame.positions, cell=cell_of(path, frame, start), pbc=start.pbc)
+        add_cells(read.frames, cells)
+    read.warnings += rename_frames(run, read.frames)
+    read, geometries = frames_by_step(path, read), {}
+    for frame in read.frames:
+        last = frame is read.frames[-1]
+        if (frame.step not in evaluations and not last) or len(frame.positions) != len(start):
+            continue
+        evaluation = evaluations.get(frame.step) or evaluations.get(None) or Evaluation()
+        if (cell := cell_of_step(run, frame, evaluation, start)) is not None:
+            positions = frame.positions
+            if file_format == "DCD_ALIGNED_CELL":
+                positions = positions @ np.linalg.solve(cellpar_to_cell(cell_to_cellpar(cell)), cell)
+            atoms = Atoms(start.numbers, positions, cell=cell, pbc=start.pbc)
             geometries[frame.step or 0] = Geometry(atoms, f"step {frame.step} of {path}")
     return geometries, read.warnings
+
+
+def _in_angstrom(frames: list[Frame], section: Section) -> None:
+    if unit := section.keyword("UNIT"):
+        scale = unit.unit(unit.words[-1], LENGTH_UNITS)
+        for frame in frames:
+            frame.positions = frame.positions * scale
+            frame.cell = None if frame.cell is None else frame.cell * scale
 
 
 def _printed_file(run: RunFolder, section: Section, endings: list[str]) -> Path | None:

@@ -1,5 +1,6 @@
 """What the outputs say about each dumped step: whether it can be trusted, and its images."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,23 @@ def evaluations_by_step(
         return {dump.step: evaluation for dump, evaluation in zip(dumps, tables, strict=True)}
     steps = (dump.step for dump in dumps)
     return {step: numbered.get(step, Evaluation()) if moving and step is not None else last for step in steps}
+
+
+def without_stale_images(dump: StepDump, evaluation: Evaluation, runs: list[RunOutput]) -> StepDump:
+    """Pass over the surplus files that an earlier SCF in the output, with more images, left under a name."""
+    count = max(map(len, evaluation.images.values()), default=0)
+    if not count or max(dump.overlap) <= count:
+        return dump
+    most = max(len(table) for run in runs for each in run.evaluations for table in each.images.values())
+    overlap, *hamiltonians = (
+        {image: path for image, path in files.items() if not count < image <= most}
+        for files in (dump.overlap, *dump.hamiltonians)
+    )
+    return (
+        replace(dump, overlap=overlap, hamiltonians=tuple(hamiltonians))
+        if overlap and all(hamiltonians)
+        else dump
+    )
 
 
 def translations_of(dump: StepDump, evaluation: Evaluation) -> np.ndarray:

@@ -13,6 +13,7 @@ from aiida_kubo.io.text import to_float
 
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|(\[[^\]]*\]|[^\s,;=]+)""")
 _TRUE = {"T", "TRUE", ".TRUE.", "Y", "YES", "ON", "1"}
+_FALSE = {"F", "FALSE", ".FALSE.", "N", "NO", "OFF", "0"}
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,11 @@ class Section:
 
     def __bool__(self) -> bool:
         return bool(self.place)
+
+    @property
+    def enabled(self) -> bool:
+        """Whether the section is there, and not switched off as in `&SMEAR OFF`."""
+        return bool(self) and self.parameter.upper() not in _FALSE
 
     def __getitem__(self, path: str) -> "Section":
         """Return the first subsection along a path such as "DFT/PRINT"."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from ase.geometry import cellpar_to_cell
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.text import read_lines, to_float
@@ -35,11 +36,14 @@ _EVENTS = {
     "step": r"MD\| Step number|STEP NUMBER +=|Informations at step =|OPT\| Step number",
     "images": r"KS CSR write\||S CSR write\|",
     "populations": r"Mulliken Population Analysis",
+    "smeared": r"Electronic entropic energy",
+    "admm": r"AUX_FIT ADMM-Basis",
     "electrons": r"Number of electrons:",
     "orbitals": r"Number of orbital functions:",
     "screening": r"eps_pgf_orb:",
     "vector": r"CELL\| Vector [abc]",
     "angle": r"CELL\| Angle",
+    "lengths": r"MD\| Cell lengths \[ang\]",
     "kind": r"\d\. Atomic kind:",
     "basis": r"Orbital Basis Set",
     "atoms": r"MODULE QUICKSTEP: +ATOMIC COORDINATES",
@@ -62,12 +66,17 @@ class PrintedAtom(NamedTuple):
 
 @dataclass
 class Evaluation:
-    """One SCF: whether it converged (None if not printed), its energy in eV, and the tables it printed."""
+    """One SCF: whether it converged (None if not printed), its energy in eV, and the tables it printed.
+
+    `cell` is that of a CELL_OPT step, and `lengths` are those that a barostat reported.
+    """
 
     step: int | None = None
     converged: bool | None = None
     energy: float | None = None
     populations: np.ndarray | None = None
+    cell: np.ndarray | None = None
+    lengths: list[float] | None = None
     images: dict[str, np.ndarray] = field(default_factory=dict)
 
 
@@ -79,6 +88,8 @@ class RunOutput:
     started: str = ""
     finished: bool = False
     out_of_time: bool = False
+    smeared: bool = False
+    admm: bool = False
     abort_message: str | None = None
     version: str | None = None
     project: str | None = None
@@ -97,6 +108,18 @@ class RunOutput:
     basis_names: list[str] = field(default_factory=list)
     atoms: list[PrintedAtom] = field(default_factory=list)
     evaluations: list[Evaluation] = field(default_factory=list)
+
+    def printed_cell(self, *, last: bool = False) -> np.ndarray | None:
+        """Return the first or last cell, whose vectors have three decimals but lengths and angles six."""
+        rows = slice(-3, None) if last else slice(3)
+        printed, angles = np.array(self.cell_vectors[rows]), self.cell_angles[rows]
+        if len(printed) < 3 or len(angles) < 3 or not 2 * max(angles) + 1e-3 < sum(angles) < 360 - 1e-3:
+            return None
+        if printed[:, 3].min() <= 0 or np.abs(printed).max() > 1e6:
+            return None
+        standard = cellpar_to_cell([*printed[:, 3], *angles])
+        left, _, right = np.linalg.svd(standard.T @ printed[:, :3])
+        return standard if np.abs(standard - printed[:, :3]).max() < 1e-3 else standard @ left @ right
 
     @property
     def scf_converged(self) -> bool:
@@ -151,12 +174,20 @@ def _record(run: RunOutput, match: re.Match[str], rest: str, lines: Iterator[str
         run.finished = run.abort_message is None
     elif event == "abort":
         run.abort_message = run.abort_message or _abort_message(match.string, lines)
-    elif event == "out_of_time":
-        run.out_of_time = True
+    elif event in ("out_of_time", "smeared", "admm"):
+        setattr(run, event, True)
     elif event in ("converged", "unconverged"):
         _current(run).converged = event == "converged"
     elif event == "energy":
         _current(run).energy = to_float(rest.split()[-1]) * HARTREE_EV
+        if run.run_type == "CELL_OPT":
+            run.evaluations[-1].cell = run.printed_cell(last=True)
+    elif event == "vector":
+        run.cell_vectors.append([to_float(rest.split()[index]) for index in (1, 2, 3, -1)])
+    elif event == "angle":
+        run.cell_angles.append(to_float(rest.split()[-1]))
+    elif event == "lengths":
+        run.evaluations[-1].lengths = [to_float(rest.split()[index]) for index in range(3)]
     elif event == "step":
         run.evaluations[-1].step = int(rest.split()[0])
     elif event == "populations":
@@ -180,10 +211,6 @@ def _record_system(run: RunOutput, event: str, rest: str, lines: Iterator[str]) 
         run.orbitals = int(words[0])
     elif event == "screening":
         run.screening = to_float(words[0])
-    elif event == "vector":
-        run.cell_vectors.append([to_float(words[index]) for index in (1, 2, 3, -1)])
-    elif event == "angle":
-        run.cell_angles.append(to_float(words[-1]))
     elif event == "kind":
         run.kind_names.append(words[0])
     elif event == "basis":

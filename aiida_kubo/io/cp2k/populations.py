@@ -25,8 +25,8 @@ def population_tolerance(dft: Section) -> float | None:
     ]
     if (
         not dft
-        or scf["SMEAR"]
-        or scf["MOM"]
+        or scf["SMEAR"].enabled
+        or scf["MOM"].enabled
         or scf.word("CHOLESKY").upper() == "OFF"
         or max(thresholds) > 1e-8
     ):

@@ -11,12 +11,19 @@ from ase import Atoms
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.basis_sets import find_bases
 from aiida_kubo.io.cp2k.dumps import list_steps
-from aiida_kubo.io.cp2k.electrons import count_electrons
+from aiida_kubo.io.cp2k.electrons import count_electrons, fixed_spin_electrons
 from aiida_kubo.io.cp2k.errors import DumpError, MissingDumpError, OverlapMismatchError
 from aiida_kubo.io.cp2k.folder import DUMP_SECTIONS, RunFolder, survey
 from aiida_kubo.io.cp2k.geometries import pair_dumps
-from aiida_kubo.io.cp2k.history import check_converged, check_finished, evaluations_by_step, translations_of
+from aiida_kubo.io.cp2k.history import (
+    check_converged,
+    check_finished,
+    evaluations_by_step,
+    translations_of,
+    without_stale_images,
+)
 from aiida_kubo.io.cp2k.populations import population_tolerance
+from aiida_kubo.io.cp2k.replay import replayed_runs
 from aiida_kubo.io.cp2k.snapshot import Precision, Snapshot
 from aiida_kubo.io.cp2k.starting_point import starting_point
 from aiida_kubo.physics.basis import Basis, orbital_sites
@@ -45,6 +52,7 @@ def read_run(
     run = survey(Path(folder))
     warnings = check_finished(run.path, run.runs, allow_unconverged=allow_unconverged) + _check_pairs(run)
     _check_spins(run)
+    warnings += _check_admm(run)
     start = starting_point(
         run, structure if structure is None or isinstance(structure, Atoms) else Path(structure)
     )
@@ -55,13 +63,14 @@ def read_run(
         threshold := max(precision.hamiltonian_threshold or 0, precision.overlap_threshold or 0)
     ) > _COARSE_THRESHOLD:
         warnings.append(f"{run.path}: a THRESHOLD of {threshold:g} drops entries that may matter. Use 1e-10.")
-    paired, doubts = pair_dumps(run, start)
-    evaluations = evaluations_by_step(run.runs, run.dumps.steps, moving=run.motion is not None)
+    evaluations = evaluations_by_step(replayed_runs(run), run.dumps.steps, moving=run.motion is not None)
+    paired, doubts = pair_dumps(run, start, evaluations)
     snapshots = []
     for dump, geometry in paired:
         label = f"{run.path}, step {dump.step}" if run.motion and dump.step is not None else str(run.path)
         evaluation = evaluations[dump.step]
         unconverged = check_converged(label, run.runs, evaluation, allow=allow_unconverged)
+        dump = without_stale_images(dump, evaluation, run.runs)
         snapshots.append(
             Snapshot(
                 dump=dump,
@@ -70,6 +79,7 @@ def read_run(
                 source=geometry.source,
                 bases=bases,
                 electrons=electrons,
+                spin_electrons=fixed_spin_electrons(run, electrons),
                 precision=precision,
                 evaluation=evaluation,
                 label=label,
@@ -154,6 +164,20 @@ def _check_spins(run: RunFolder) -> None:
         raise MissingDumpError(f"{path}: the run is spin-polarised, and KS_SPIN_2 is missing. Restore it.")
     if not polarised and len(channels) == 2:
         raise DumpError(f"{path}: is left from another run, for this one is not spin-polarised. Remove it.")
+
+
+def _check_admm(run: RunFolder) -> list[str]:
+    """Refuse a purified ADMM, whose exact exchange acts on the orbitals but is not in the KS matrix."""
+    section = run.dft["AUXILIARY_DENSITY_MATRIX_METHOD"]
+    problem = "the KS matrix of a purified ADMM run lacks the exact exchange, so its levels are wrong"
+    if run.output.admm and not run.dft:
+        return [f"{run.path}: {problem}. Without the input, nothing shows whether this run was purified."]
+    shortcut = section.word("ADMM_TYPE", default="NONE").upper()
+    method = section.word("ADMM_PURIFICATION_METHOD", default="MO_DIAG").upper()
+    purified = method not in ("NONE", "NONE_DM") if shortcut == "NONE" else shortcut == "ADMM1"
+    if section.enabled and purified:
+        raise KuboError(f"{section.place}: {problem}. Rerun with ADMM_PURIFICATION_METHOD NONE.")
+    return []
 
 
 def _precision(run: RunFolder) -> Precision:

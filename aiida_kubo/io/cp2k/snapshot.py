@@ -41,6 +41,7 @@ class Snapshot:
     source: str
     bases: list[Basis]
     electrons: float
+    spin_electrons: tuple[float, ...]
     precision: Precision
     evaluation: Evaluation
     label: str
@@ -74,6 +75,7 @@ class Snapshot:
             orbital_sites=sites,
             hamiltonians=hamiltonians,
             electrons=self.electrons,
+            spin_electrons=self.spin_electrons,
             spin_degeneracy=2 // len(hamiltonians),
             overlap=overlap,
             dipoles=dipoles,

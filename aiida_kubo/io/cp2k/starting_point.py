@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import cellpar_to_cell
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.folder import RunFolder
@@ -91,11 +90,6 @@ def _kinds(run: RunFolder, atoms: Atoms, source: str) -> list[Kind]:
 
 
 def _printed_cell(output: RunOutput, source: str) -> np.ndarray:
-    """Return the cell of the output, whose vectors have three decimals but lengths and angles six."""
-    if len(output.cell_vectors) >= 3 and len(output.cell_angles) >= 3:
-        printed = np.array(output.cell_vectors[:3])
-        if is_cell(printed[:, :3]) and 2 * max(output.cell_angles[:3]) < sum(output.cell_angles[:3]) < 360:
-            standard = cellpar_to_cell([*printed[:, 3], *output.cell_angles[:3]])
-            left, _, right = np.linalg.svd(standard.T @ printed[:, :3])
-            return standard if np.abs(standard - printed[:, :3]).max() < 1e-3 else standard @ left @ right
-    raise KuboError(f"{source}: has no cell. Give a format that has one, such as extended XYZ or POSCAR.")
+    if (cell := output.printed_cell()) is None:
+        raise KuboError(f"{source}: has no cell. Give a format that has one, such as extended XYZ or POSCAR.")
+    return cell

@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.geometry import cellpar_to_cell
 
 from aiida_kubo.errors import KuboError
+from aiida_kubo.io.cp2k.cell_symmetry import with_symmetry
 from aiida_kubo.io.cp2k.coordinate_files import read_cif, read_coordinate_file
 from aiida_kubo.io.cp2k.input import Section, force_eval, read_input
 from aiida_kubo.io.cp2k.preprocessor import locate
@@ -61,8 +62,6 @@ def read_cell(root: Section, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the cell vectors as rows, and which are periodic."""
     subsys = subsys_of(external_restart(root, folder, "CELL") or root)
     cell = _unit_cell(subsys, folder) * _repeats(subsys["CELL"], 1)[:, None]
-    if not is_cell(cell):
-        raise KuboError(f"{subsys['CELL'].place}: the cell is flat or absurdly large. Check its vectors.")
     return cell, periodicity(subsys["CELL"].word("PERIODIC", default="XYZ"), subsys["CELL"].place)
 
 
@@ -124,6 +123,15 @@ def _repeats(section: Section, atoms: int) -> np.ndarray:
 
 
 def _unit_cell(subsys: Section, folder: Path) -> np.ndarray:
+    """Return the cell before MULTIPLE_UNIT_CELL. Its SYMMETRY is that of the repeated cell."""
+    section = subsys["CELL"]
+    repeats = _repeats(section, 1)[:, None]
+    if not is_cell(cell := _stated_cell(subsys, folder) * repeats):
+        raise KuboError(f"{section.place}: the cell is flat or absurdly large. Check its vectors.")
+    return with_symmetry(cell, section.word("SYMMETRY", default="NONE"), section.place) / repeats
+
+
+def _stated_cell(subsys: Section, folder: Path) -> np.ndarray:
     section = subsys["CELL"]
     if names := section.file_names("CELL_FILE_NAME"):
         return _cell_from_file(_named_file(folder, names[-1], section), section.word("CELL_FILE_FORMAT"))

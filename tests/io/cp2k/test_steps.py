@@ -12,7 +12,15 @@ from aiida_kubo.io.cp2k.run import read_run
 from aiida_kubo.io.structure import read_structure
 from aiida_kubo.io.trajectory import read_trajectory
 from aiida_kubo.units import BOHR_A, HARTREE_EV
-from tests.support.runs import copy_run, edit, hydrogen, only_model, small_input, swap
+from tests.support.runs import (
+    assert_same_calculation,
+    copy_run,
+    edit,
+    hydrogen,
+    only_model,
+    small_input,
+    swap,
+)
 
 
 def each(loop, interval):
@@ -111,10 +119,66 @@ def test_a_changing_cell_with_a_dcd_trajectory(run_cp2k):
     np.testing.assert_allclose(trajectory.times, [0, 0.5, 1, 1.5])
 
 
-def optimisation(run_cp2k, run_type, optimizer, limit=0.001):
+def turned_hydrogen():
+    atoms = hydrogen()
+    atoms.rotate(40, (1, 2, 3), rotate_cell=True)
+    return atoms
+
+
+def barostat(run_cp2k, ensemble, printed):
+    settings = f"ENSEMBLE {ensemble}\n&BAROSTAT\nTIMECON 50\n&END"
+    text = dynamics(2, settings=settings, printed=printed, atoms=turned_hydrogen())
+    return run_cp2k(swap(text, "METHOD QS", "METHOD QS\nSTRESS_TENSOR ANALYTICAL"))
+
+
+@pytest.mark.parametrize("printed", ["", "&TRAJECTORY\nFORMAT DCD_ALIGNED_CELL\n&END"])
+def test_an_isotropic_barostat_needs_no_cell_file(run_cp2k, printed):
+    expected = read_run(barostat(run_cp2k, "NPE_I", "&CELL\n&END"))
+    assert abs(expected[1].volume - expected[0].volume) > 1e-3
+    for model, other in zip(read_run(barostat(run_cp2k, "NPE_I", printed)), expected, strict=True):
+        assert_same_calculation(model, other)
+
+
+def test_a_flexible_cell_whose_orientation_no_file_holds_is_left_out(run_cp2k):
+    models = list(read_run(barostat(run_cp2k, "NPE_F", "&TRAJECTORY\nFORMAT DCD\n&END")))
+    assert steps_of(models) == [0, 2]
+    assert "steps 1, whose dumps were left out" in models[0].warnings[0]
+
+
+@pytest.mark.parametrize(("numbered", "bonds"), [(True, [0.7, 0.75, 0.8]), (False, [0.8, 0.75])])
+def test_a_replayed_trajectory_whose_dumps_are_named_after_the_frame_before(run_cp2k, numbered, bonds):
+    titles = [
+        f" i = {10 * n:8d}, time = {n:12.3f}, E = {0:20.10f}" if numbered else "frame" for n in range(3)
+    ]
+    frames = "".join(f"2\n{title}\nH 0 0 0\nH {0.7 + n / 20} 0 0\n" for n, title in enumerate(titles))
+    settings = "ENSEMBLE REFTRAJ\n&REFTRAJ\nTRAJ_FILE_NAME old.xyz\nEVAL_ENERGY_FORCES\n&END"
+    models = list(read_run(run_cp2k(dynamics(3, settings=settings, images=True), {"old.xyz": frames})))
+    assert [model.positions[1, 0] for model in models] == pytest.approx(bonds)
+    assert len({model.total_energy for model in models} - {None}) == len(bonds)
+    assert bool(models[0].warnings) != numbered
+
+
+def test_steps_that_overwrite_one_set_of_names_give_the_last(run_cp2k):
+    folder = run_cp2k(swap(dynamics(2, images=True), "BINARY T\n", "BINARY T\nCOMMON_ITERATION_LEVELS 2\n"))
+    assert only_model(folder).total_energy == pytest.approx(printed_energies(folder / "run-pos-1.xyz")[2])
+
+
+def test_a_cell_optimisation_that_turns_the_cell_with_or_without_its_cell_file(run_cp2k, tmp_path):
+    folder = copy_run(optimisation(run_cp2k, "CELL_OPT", "BFGS", atoms=turned_hydrogen()), tmp_path)
+    expected = list(read_run(folder))
+    assert steps_of(expected) == [0, 1, 2, 3]
+    np.testing.assert_allclose(expected[0].cell, hydrogen().cell, atol=1e-8)
+    (folder / "run-1.cell").unlink()
+    for model, other in zip(read_run(folder), expected, strict=True):
+        assert_same_calculation(model, other)
+
+
+def optimisation(run_cp2k, run_type, optimizer, limit=0.001, atoms=None):
     limits = "\n".join(f"{name} {limit}" for name in ("MAX_DR", "RMS_DR", "MAX_FORCE", "RMS_FORCE"))
     settings = f"OPTIMIZER {optimizer}\nMAX_ITER 3\n{limits}\n&CG\n&LINE_SEARCH\nTYPE 2PNT\n&END\n&END"
-    text = small_input(run_type=run_type, motion=f"&{run_type}\n{settings}\n&END\n&PRINT\n&CELL\n&END\n&END")
+    text = small_input(
+        atoms, run_type=run_type, motion=f"&{run_type}\n{settings}\n&END\n&PRINT\n&CELL\n&END\n&END"
+    )
     text = swap(text, "EPS_SCF 1e-6", "EPS_SCF 1e-3")
     return run_cp2k(swap(text, "METHOD QS", "METHOD QS\nSTRESS_TENSOR ANALYTICAL"))
 
@@ -131,7 +195,7 @@ def test_an_optimisation_that_converges_or_runs_out_of_steps(run_cp2k, run_type,
     folder = optimisation(run_cp2k, run_type, optimizer, limit)
     models = list(read_run(folder))
     assert steps_of(models) == steps
-    assert not any(model.warnings for model in models)
+    assert all(len(model.warnings) == 1 and "no thermal ensemble" in model.warnings[0] for model in models)
     np.testing.assert_allclose(
         models[-1].positions, ase.io.read(folder / "run-pos-1.xyz").positions, atol=1e-8
     )
@@ -142,7 +206,7 @@ def test_an_optimisation_that_converges_or_runs_out_of_steps(run_cp2k, run_type,
 def test_dumps_at_the_trial_points_of_a_line_search_are_left_out(run_cp2k):
     models = read_run(optimisation(run_cp2k, "GEO_OPT", "CG"))
     assert steps_of(models) == [0, 3]
-    assert "steps 1, 2 match no frame" in models[0].warnings[0]
+    assert "steps 1, 2 match no frame" in models[0].warnings[-1]
 
 
 def test_only_the_steps_that_dumped_need_to_have_converged(first_part, tmp_path):
