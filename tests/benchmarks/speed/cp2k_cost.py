@@ -1,9 +1,11 @@
 """CP2K's own cost on one snapshot, against the error that its settings cause."""
 
 import shutil
+from collections import namedtuple
+from functools import partial
 
 import numpy as np
-from measure import analyze, note
+from measure import analyze
 from workspace import run_cp2k, snapshot, write_dump_input
 
 HEADER = ("settings", "CPU s", "SCF steps", "gap, meV", "σ at μ₀", "carrier σ at μ₀", "σ in the bands")
@@ -22,37 +24,38 @@ _BAND_OFFSETS_EV = "-2,-1,1,2"
 _SAVE = {"SCF": {"PRINT": {"RESTART": {"_": "ON", "BACKUP_COPIES": 0}}}}
 _REUSE = {"WFN_RESTART_FILE_NAME": "earlier.kp", "SCF": {"SCF_GUESS": "RESTART"}}
 
+_Dump = namedtuple("_Dump", "folder seconds result")
+
 
 def cp2k_cost(workspace):
     """Yield the cells of each line of the table."""
-    root, cells = workspace.folder("cp2k"), workspace.sizes.cells
-
-    def dump(label, dft, raw=None, *, seed=0, wavefunction=None):
-        folder = root / str(len(list(root.iterdir())))
-        write_dump_input(folder, snapshot(cells, seed), dft, parameters={"FORCE_EVAL": {"DFT": raw or {}}})
-        if wavefunction:
-            shutil.copy(wavefunction, folder / _REUSE["WFN_RESTART_FILE_NAME"])
-        seconds = run_cp2k(folder).cpu
-        note(f"  {label}: {seconds:.1f} s")
-        return folder, seconds
-
-    def line(label, dft, raw=None, **keywords):
-        folder, seconds = dump(label, dft, raw, **keywords)
-        return label, f"{seconds:.1f}", _scf_steps(folder), *_errors(_observe(folder), reference)
-
-    label = f"reference: {_describe(REFERENCE)}"
-    folder, seconds = dump(label, REFERENCE)
-    reference = _observe(folder)
-    yield label, f"{seconds:.1f}", _scf_steps(folder), "", "", "", ""
-    for name in ("stringent", "balanced", "paper", "fast"):
-        yield line(f"`{name}`: {_describe(_protocol(name))}", _protocol(name))
-    fast = _protocol("fast")
+    dump, fast = partial(_dump, workspace.folder("cp2k"), workspace.sizes.cells), _protocol("fast")
+    reference, quick = dump(REFERENCE), dump(fast)
+    yield f"reference: {_describe(REFERENCE)}", *_cost(reference), "", "", "", ""
+    for name in ("stringent", "balanced", "paper"):
+        yield _line(f"`{name}`: {_describe(_protocol(name))}", dump(_protocol(name)), reference)
+    yield _line(f"`fast`: {_describe(fast)}", quick, reference)
     for label, change in CHANGES.items():
-        yield line(f"`fast` with {label}", fast | change)
-    yield line("`fast` with NGRIDS 4", fast, {"MGRID": {"NGRIDS": 4}})
-    (earlier,) = dump("another snapshot", fast, _SAVE, seed=1)[0].glob("*.kp")
-    yield line("`fast` from another snapshot's wavefunction", fast, _REUSE, wavefunction=earlier)
-    yield line("`fast` with the SCF on a 2³ mesh", fast | {"kpoints": [2, 2, 2]})
+        yield _line(f"`fast` with {label}", dump(fast | change), reference)
+    yield _line("`fast` with NGRIDS 4", dump(fast, {"MGRID": {"NGRIDS": 4}}), reference)
+    (earlier,) = dump(fast, _SAVE, seed=1).folder.glob("*.kp")
+    reused = dump(fast, _REUSE, wavefunction=earlier)
+    yield _line("`fast` from another snapshot's wavefunction", reused, reference)
+    yield _line("`fast` with the SCF on a 2³ mesh, against `fast`", dump(fast | {"kpoints": [2] * 3}), quick)
+
+
+def _dump(root, cells, dft, raw=None, *, seed=0, wavefunction=None):
+    folder = root / str(len(list(root.iterdir())))
+    write_dump_input(folder, snapshot(cells, seed), dft, parameters={"FORCE_EVAL": {"DFT": raw or {}}})
+    if wavefunction:
+        shutil.copy(wavefunction, folder / _REUSE["WFN_RESTART_FILE_NAME"])
+    seconds = run_cp2k(folder).cpu
+    analysis = analyze(folder, temperature=900, dissipation=1, mu_offsets=_BAND_OFFSETS_EV, kgrid=2)
+    return _Dump(folder, seconds, analysis.json())
+
+
+def _line(label, dump, reference):
+    return label, *_cost(dump), *_errors(dump.result, reference.result)
 
 
 def _protocol(name):
@@ -68,21 +71,17 @@ def _describe(dft):
     return ", ".join(f"{dft[key]:g}".replace("e-0", "e-") for key in REFERENCE)
 
 
-def _scf_steps(folder):
-    return str((folder / "aiida.out").read_text().count("/Diag."))
-
-
-def _observe(folder):
-    return analyze(folder, temperature=900, dissipation=1, mu_offsets=_BAND_OFFSETS_EV, kgrid=2).json()
+def _cost(dump):
+    return f"{dump.seconds:.1f}", str((dump.folder / "aiida.out").read_text().count("/Diag."))
 
 
 def _errors(result, reference):
     def relative(found, exact):
         errors = np.ravel(found) / np.ravel(exact) - 1
-        return f"{100 * max(errors, key=abs):+.2f} %"
+        return f"{100 * max(errors, key=abs):+z.2f} %"
 
     return (
-        f"{1e3 * (result['spectral_gap_eV'] - reference['spectral_gap_eV']):+.2f}",
+        f"{1e3 * (result['spectral_gap_eV'] - reference['spectral_gap_eV']):+z.2f}",
         *(
             relative(result["intrinsic"][key], reference["intrinsic"][key])
             for key in ("sigma_S_per_cm", "carrier_sigma_S_per_cm")

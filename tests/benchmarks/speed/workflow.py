@@ -19,8 +19,7 @@ def workflow(workspace):
     run(AIIDA_KUBO, "setup", f"--cp2k={cp2k_executable()}", env=profile)
     process = run(
         *(AIIDA_KUBO, "run", "silicon.extxyz", "--trajectory=trajectory.extxyz", "--temperatures=900"),
-        *(f"--supercell={cells}", "--protocol=fast", f"--set=max_jobs={CORES}"),
-        f"--set=sampling.configurations={count}",
+        *(f"--supercell={cells}", "--protocol=fast", f"--set=sampling.configurations={count}"),
         cwd=folder,
         env=profile,
     )
@@ -28,7 +27,7 @@ def workflow(workspace):
     if len(inputs) != count:
         raise BenchmarkError(f"The workflow ran {len(inputs)} CP2K jobs instead of {count}.")
     bare = _run_bare(inputs, workspace.folder("bare"))
-    _report_slots([path.parent for path in inputs], process.wall)
+    _report_span([path.parent for path in inputs], process.wall)
     ratio = process.wall / bare
     yield Line(
         f"a workflow of {count} configurations of {len(frames[0])} atoms",
@@ -47,11 +46,8 @@ def _run_bare(inputs, root):
         return timed(lambda: list(pool.map(run_cp2k, folders)))[0]
 
 
-def _report_slots(jobs, wall):
+def _report_span(jobs, wall):
     """Say where the workflow's time went, from when each job's input and output were last written."""
     starts, ends = ([(job / name).stat().st_mtime for job in jobs] for name in ("aiida.inp", "aiida.out"))
-    span, busy = max(ends) - min(starts), (sum(ends) - sum(starts)) / CORES
-    note(
-        f"  each slot spent {busy:.1f} s in jobs and {span - busy:.1f} s between them; "
-        f"{wall - span:.1f} s passed before the first job and after the last"
-    )
+    span = max(ends) - min(starts)
+    note(f"  the jobs spanned {span:.1f} s; {wall - span:.1f} s passed before the first and after the last")
