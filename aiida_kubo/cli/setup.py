@@ -1,5 +1,7 @@
 """`aiida-kubo setup`."""
 
+import warnings
+
 import click
 
 
@@ -12,6 +14,7 @@ def command(profile: str, cp2k: str | None) -> None:
     Creates a profile that needs no database or message server, the computer `localhost` and the codes
     `cp2k@localhost` and `python@localhost`. Nothing that exists is changed, so it is safe to run again.
     """
+    warnings.filterwarnings("ignore", "Creating AiiDA configuration folder")
     from aiida_kubo.profile_setup import set_up
 
     set_up(profile, cp2k, click.echo)
