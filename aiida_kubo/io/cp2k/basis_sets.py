@@ -65,9 +65,14 @@ def find_bases(run: RunFolder, kinds: list[Kind], basis_file: Path | None) -> li
         name = _basis_name(kind.section) or printed.get(kind)
         alike = [other for other in distinct if other.element == kind.element]
         if (basis := next(_candidates(run, kind, alike, name, basis_file), None)) is None:
+            if not name:
+                raise MissingBasisError(
+                    f"{run.path}: no input or output names the basis of the kind {kind.name}. Give "
+                    "--basis-file a file that holds only the run's basis for each element."
+                )
             searched = ", ".join(([str(basis_file)] if basis_file else []) + _library_names(run))
             raise MissingBasisError(
-                f"{run.path}: the basis {name or 'set'} of the kind {kind.name} was not found in {searched}, "
+                f"{run.path}: the basis {name} of the kind {kind.name} was not found in {searched}, "
                 "beside the run or in CP2K's data folder. Give the file that holds it with --basis-file."
             )
         # The shells of one set share their exponents, so a stable sort keeps each set together.

@@ -28,10 +28,19 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
-def read_csr(path: Path, size: int) -> Entries:
+class Extent(NamedTuple):
+    """How far a file goes, as row · size + column: itself, transposed, and along its diagonal."""
+
+    last: int = -1
+    transposed: int = -1
+    diagonal: int = -1
+    has_lower: bool = False
+
+
+def read_csr(path: Path, size: int) -> tuple[Entries, Extent]:
     """Read the upper triangle of a matrix of `size` orbitals. No index in the file sizes an array."""
     parts = [Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))]
-    last = -1
+    extent = Extent()
     with open_bytes(path, DumpError) as stream:
         for records in _records(stream, path):
             rows, columns, values = records["row"] - 1, records["column"] - 1, records["value"]
@@ -46,14 +55,20 @@ def read_csr(path: Path, size: int) -> Entries:
                     "corrupt. Look at CP2K's output, and rerun it."
                 )
             keys = rows.astype(np.int64) * size + columns
-            if keys[0] <= last or (keys[1:] <= keys[:-1]).any():
+            if keys[0] <= extent.last or (keys[1:] <= keys[:-1]).any():
                 raise DumpError(
                     f"{path}: its entries are repeated or out of order, so it is corrupt or was written by "
                     f"two runs. {_CURE}"
                 )
-            last, upper = keys[-1], rows <= columns
+            upper, widest = rows <= columns, int(columns.max())
+            extent = Extent(
+                int(keys[-1]),
+                max(extent.transposed, widest * size + int(rows[columns == widest][-1])),
+                int(keys[rows == columns].max(initial=extent.diagonal)),
+                extent.has_lower or not upper.all(),
+            )
             parts.append(Entries(rows[upper], columns[upper], values[upper].astype(float, copy=False)))
-    return Entries(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    return Entries(*(np.concatenate(column) for column in zip(*parts, strict=True))), extent
 
 
 def _records(stream: IO[bytes], path: Path) -> Iterator[np.ndarray]:

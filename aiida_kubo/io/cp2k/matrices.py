@@ -1,12 +1,14 @@
 """The files of one matrix, joined and placed on the lattice."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from aiida_kubo.io.cp2k.csr import read_csr
+from aiida_kubo.io.cp2k.csr import Extent, read_csr
 from aiida_kubo.io.cp2k.dumps import MatrixFiles
+from aiida_kubo.io.cp2k.errors import DumpError
 from aiida_kubo.physics.lattice import minimum_images
 from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
 
@@ -27,10 +29,28 @@ class Triangle:
 def read_triangle(files: MatrixFiles, translations: np.ndarray, size: int) -> Triangle:
     """Read the file of each translation."""
     paths = [files[image] for image in sorted(files)]
-    parts = [read_csr(path, size) for path in paths]
+    parts, extents = zip(*(read_csr(path, size) for path in paths), strict=True)
+    _check_mirrors(paths, translations, extents)
     rows, columns, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     images = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part.rows) for part in parts])
     return Triangle(size, paths, translations, rows, columns, images, values)
+
+
+def _check_mirrors(paths: list[Path], translations: np.ndarray, extents: Sequence[Extent]) -> None:
+    """Refuse a file that ends before an entry that it shares with the opposite image, however small.
+
+    M_ij(R) = M_ji(−R) is dumped twice: always on the diagonal, and elsewhere if the whole matrix is.
+    """
+    whole = any(extent.has_lower for extent in extents)
+    images = {tuple(step): image for image, step in enumerate(translations.tolist())}
+    for path, step, extent in zip(paths, (-translations).tolist(), extents, strict=True):
+        if (image := images.get(tuple(step))) is not None:
+            opposite = extents[image]
+            if extent.last < (opposite.transposed if whole else opposite.diagonal):
+                raise DumpError(
+                    f"{path}: is cut short, or from another run: it ends before the mirror image of an entry "
+                    f"of {paths[image].name}. Copy the files of one run again, or rerun CP2K."
+                )
 
 
 def atom_blocks(triangle: Triangle, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

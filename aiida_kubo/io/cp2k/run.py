@@ -1,7 +1,7 @@
 """A CP2K run folder as a sequence of tight-binding models."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import overload
@@ -10,11 +10,11 @@ from ase import Atoms
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.basis_sets import find_bases
-from aiida_kubo.io.cp2k.dumps import list_steps
+from aiida_kubo.io.cp2k.dumps import StepDump, list_steps
 from aiida_kubo.io.cp2k.electrons import count_electrons, fixed_spin_electrons
 from aiida_kubo.io.cp2k.errors import DumpError, MissingDumpError, OverlapMismatchError
 from aiida_kubo.io.cp2k.folder import DUMP_SECTIONS, RunFolder, survey
-from aiida_kubo.io.cp2k.geometries import pair_dumps
+from aiida_kubo.io.cp2k.geometries import Geometry, pair_dumps
 from aiida_kubo.io.cp2k.history import (
     check_converged,
     check_finished,
@@ -65,30 +65,29 @@ def read_run(
         warnings.append(f"{run.path}: a THRESHOLD of {threshold:g} drops entries that may matter. Use 1e-10.")
     evaluations = evaluations_by_step(replayed_runs(run), run.dumps.steps, moving=run.motion is not None)
     paired, doubts = pair_dumps(run, start, evaluations)
-    snapshots = []
-    for dump, geometry in paired:
+
+    def snapshot(dump: StepDump, geometry: Geometry) -> Snapshot:
         label = f"{run.path}, step {dump.step}" if run.motion and dump.step is not None else str(run.path)
         evaluation = evaluations[dump.step]
         unconverged = check_converged(label, run.runs, evaluation, allow=allow_unconverged)
         dump = without_stale_images(dump, evaluation, run.runs)
-        snapshots.append(
-            Snapshot(
-                dump=dump,
-                translations=translations_of(dump, evaluation),
-                atoms=geometry.atoms,
-                source=geometry.source,
-                bases=bases,
-                electrons=electrons,
-                spin_electrons=fixed_spin_electrons(run, electrons),
-                precision=precision,
-                evaluation=evaluation,
-                label=label,
-                warnings=(*warnings, *doubts, *unconverged),
-            )
+        return Snapshot(
+            dump=dump,
+            translations=translations_of(dump, evaluation),
+            atoms=geometry.atoms,
+            source=geometry.source,
+            bases=bases,
+            electrons=electrons,
+            spin_electrons=fixed_spin_electrons(run, electrons),
+            precision=precision,
+            evaluation=evaluation,
+            label=label,
+            warnings=(*warnings, *doubts, *unconverged),
         )
+
     if run.motion and run.root["MOTION"][run.motion].word("OPTIMIZER", "MINIMIZER").upper() == "CG":
-        snapshots = _without_trial_steps(run, snapshots)
-    return _Models(snapshots)
+        return _Models(_without_trial_steps(run, paired, snapshot))
+    return _Models([snapshot(*pair) for pair in paired])
 
 
 class _Models(Sequence[TightBindingModel]):
@@ -109,16 +108,22 @@ class _Models(Sequence[TightBindingModel]):
         return _Models(self._snapshots[index]) if isinstance(index, slice) else self._snapshots[index].read()
 
 
-def _without_trial_steps(run: RunFolder, snapshots: list[Snapshot]) -> list[Snapshot]:
+def _without_trial_steps(
+    run: RunFolder,
+    paired: list[tuple[StepDump, Geometry]],
+    snapshot: Callable[[StepDump, Geometry], Snapshot],
+) -> list[Snapshot]:
     """Leave out the dumps that a line search made at a trial geometry, which no file records."""
     kept, trials = [], []
-    for snapshot in snapshots:
+    for dump, geometry in paired:
         try:
-            snapshot.read()
-            kept.append(snapshot)
-        except OverlapMismatchError:
-            trials.append(snapshot.dump.step)
-            if len(trials) == len(snapshots):
+            (one := snapshot(dump, geometry)).read()
+            kept.append(one)
+        except (OverlapMismatchError, DumpError) as error:
+            # A trial has images of its own, so that its files look damaged. None follows the last step.
+            damaged = isinstance(error, DumpError) and (dump.folded or dump is run.dumps.steps[-1])
+            trials.append(dump.step)
+            if damaged or len(trials) == len(paired):
                 raise
     warning = (
         f"{run.path}: the dumps at steps {list_steps(trials)} match no frame, as those of a line search need "

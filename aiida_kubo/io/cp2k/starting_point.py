@@ -1,10 +1,12 @@
 """The kinds and atoms of a run: from its input, or from a structure that stands in for it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import cell_to_cellpar
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.folder import RunFolder
@@ -48,7 +50,19 @@ def starting_point(run: RunFolder, structure: Path | Atoms | None) -> StartingPo
     else:
         pbc = given.pbc | (given.cell.rank < 3)
     atoms = Atoms(given.numbers, given.positions, cell=cell, pbc=pbc)
+    _turn_back(run, atoms)
     return StartingPoint(_kinds(run, atoms, source), atoms, source, given=True)
+
+
+def _turn_back(run: RunFolder, atoms: Atoms) -> None:
+    """Give the atoms the run's own axes, which the orbitals follow and a format such as CIF does not keep."""
+    own = run.output.printed_cell()
+    with suppress(KuboError):
+        own = read_cell(run.root, run.path)[0]
+    if own is None or run.motion == "CELL_OPT" or np.allclose(own, atoms.cell, rtol=0, atol=2e-3):
+        return
+    if np.allclose(cell_to_cellpar(own), atoms.cell.cellpar(), rtol=0, atol=[2e-3] * 3 + [0.02] * 3):
+        atoms.set_cell(own, scale_atoms=True)
 
 
 def _from_input(run: RunFolder) -> StartingPoint:

@@ -3,6 +3,7 @@
 import io
 from dataclasses import replace
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
@@ -10,11 +11,12 @@ from ase import Atoms
 from aiida_kubo import AnalysisSettings, ExtensionSettings, TightBindingModel, analyze, analyze_extended
 from aiida_kubo.analysis import storage
 from aiida_kubo.errors import KuboError
-from aiida_kubo.io.cp2k.errors import MissingDumpError
+from aiida_kubo.io.cp2k.errors import DumpError, MissingBasisError, MissingDumpError
 from aiida_kubo.io.cp2k.run import read_run
 from aiida_kubo.physics.lowdin import eigensystem
 from aiida_kubo.physics.supercell import supercell
 from tests.support.runs import (
+    RECORD_BYTES,
     assert_same_calculation,
     assert_same_model,
     copy_run,
@@ -151,3 +153,39 @@ def test_a_rerun_with_fewer_images_in_the_same_folder(run_cp2k, clean_images):
     folder = run_cp2k(small_input(images=True), files)
     assert len(list(folder.glob("*-S_SPIN*"))) > len(clean_images.overlap.translations)
     assert_same_calculation(only_model(folder), clean_images)
+
+
+@pytest.mark.parametrize("with_input", [True, False])
+def test_a_cif_file_stands_in_for_a_left_handed_turned_cell(run_cp2k, tmp_path, with_input):
+    atoms = hydrogen()
+    atoms.set_cell(atoms.cell[[1, 0, 2]])
+    original = run_cp2k(small_input(atoms, images=True))
+    folder = copy_run(original, tmp_path)
+    if not with_input:
+        (folder / "run.inp").unlink()
+    ase.io.write(tmp_path / "atoms.cif", atoms)
+    model = only_model(folder, structure=tmp_path / "atoms.cif")
+    np.testing.assert_allclose(model.cell, atoms.cell, atol=1e-3)
+    expected = analyze([only_model(original)], SETTINGS)["sigma_S_per_cm"]
+    np.testing.assert_allclose(analyze([model], SETTINGS)["sigma_S_per_cm"], expected, rtol=1e-3)
+
+
+def test_a_basis_that_nothing_names(run_cp2k, tmp_path):
+    folder = copy_run(run_cp2k(swap(small_input(), "PROJECT run", "PROJECT run\nPRINT_LEVEL LOW")), tmp_path)
+    for name in ("run.inp", "LOCAL_BASIS_SETS"):
+        (folder / name).unlink()
+    with pytest.raises(MissingBasisError, match="only the run's basis"):
+        read_run(folder, structure=hydrogen())
+
+
+def test_any_image_of_a_whole_matrix_that_lost_one_record(run_cp2k, tmp_path):
+    text = swap(small_input(images=True), "UPPER_TRIANGULAR T", "UPPER_TRIANGULAR F")
+    folder = copy_run(run_cp2k(text), tmp_path)
+    paths = [path for path in sorted(folder.glob("*.csr")) if path.stat().st_size]
+    assert len(paths) > 50
+    for path in paths[::5]:
+        whole = path.read_bytes()
+        path.write_bytes(whole[:-RECORD_BYTES])
+        with pytest.raises(DumpError, match=f"{path.name}: is cut short"):
+            only_model(folder)
+        path.write_bytes(whole)

@@ -197,7 +197,7 @@ def test_ks_and_s_of_different_projects_or_a_second_step_of_a_single_point(folde
     refused(folded, DumpError, "different runs")
 
 
-@pytest.mark.parametrize(("name", "error"), [("KS", DumpError), ("S", OverlapMismatchError)])
+@pytest.mark.parametrize(("name", "error"), [("KS", DumpError), ("S", (DumpError, OverlapMismatchError))])
 def test_a_matrix_of_another_configuration_under_the_same_names(run_cp2k, images, name, error):
     atoms = hydrogen()
     atoms.positions[1] += [0.1, -0.15, 0.1]

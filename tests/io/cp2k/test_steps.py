@@ -173,11 +173,11 @@ def test_a_cell_optimisation_that_turns_the_cell_with_or_without_its_cell_file(r
         assert_same_calculation(model, other)
 
 
-def optimisation(run_cp2k, run_type, optimizer, limit=0.001, atoms=None):
+def optimisation(run_cp2k, run_type, optimizer, limit=0.001, **options):
     limits = "\n".join(f"{name} {limit}" for name in ("MAX_DR", "RMS_DR", "MAX_FORCE", "RMS_FORCE"))
     settings = f"OPTIMIZER {optimizer}\nMAX_ITER 3\n{limits}\n&CG\n&LINE_SEARCH\nTYPE 2PNT\n&END\n&END"
     text = small_input(
-        atoms, run_type=run_type, motion=f"&{run_type}\n{settings}\n&END\n&PRINT\n&CELL\n&END\n&END"
+        run_type=run_type, motion=f"&{run_type}\n{settings}\n&END\n&PRINT\n&CELL\n&END\n&END", **options
     )
     text = swap(text, "EPS_SCF 1e-6", "EPS_SCF 1e-3")
     return run_cp2k(swap(text, "METHOD QS", "METHOD QS\nSTRESS_TENSOR ANALYTICAL"))
@@ -203,8 +203,9 @@ def test_an_optimisation_that_converges_or_runs_out_of_steps(run_cp2k, run_type,
     assert models[-1].total_energy == pytest.approx(last, abs=1e-7)
 
 
-def test_dumps_at_the_trial_points_of_a_line_search_are_left_out(run_cp2k):
-    models = read_run(optimisation(run_cp2k, "GEO_OPT", "CG"))
+@pytest.mark.parametrize("images", [False, True])
+def test_dumps_at_the_trial_points_of_a_line_search_are_left_out(run_cp2k, images):
+    models = read_run(optimisation(run_cp2k, "GEO_OPT", "CG", images=images))
     assert steps_of(models) == [0, 3]
     assert "steps 1, 2 match no frame" in models[0].warnings[-1]
 
