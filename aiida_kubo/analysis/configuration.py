@@ -101,7 +101,9 @@ def analyze_configuration(model: TightBindingModel, settings: AnalysisSettings) 
 
 def refilling_warnings(model: TightBindingModel, electrons: Sequence[float]) -> list[str]:
     """Warn if a common μ gives the channels other `electrons` than those that the run held them at."""
-    if not model.spin_electrons or abs(electrons[0] - model.spin_electrons[0]) < _MOVED_ELECTRONS:
+    if len(electrons) < 2 or not model.spin_electrons:
+        return []
+    if abs(electrons[0] - model.spin_electrons[0]) < _MOVED_ELECTRONS:
         return []
     fixed, found = (" and ".join(f"{round(n, 2):g}" for n in ns) for ns in (model.spin_electrons, electrons))
     return [

@@ -27,7 +27,7 @@ class TightBindingModel:
         orbital_sites: The site of each orbital.
         hamiltonians: One matrix, or one for each channel of a spin-polarised system.
         electrons: The number of electrons in the cell, over both spins.
-        spin_electrons: The electrons of each channel, where the calculation held them fixed.
+        spin_electrons: The electrons of each of two channels, where the calculation held them fixed.
         spin_degeneracy: How many electrons a level holds: 2, or 1 if spin-polarised or spinless.
         overlap: S, or None for orthonormal orbitals.
         dipoles: ⟨i| r − (x_i + x_j)/2 |j⟩, or None for point-like orbitals.
@@ -61,8 +61,6 @@ class TightBindingModel:
             raise KuboError(f"{self.label}: the cell has no volume. Give three independent cell vectors.")
         if self.spin_degeneracy not in (1, 2) or self.spin_degeneracy * len(self.hamiltonians) > 2:
             raise KuboError(f"{self.label}: the spin degeneracy must be 1 or 2, and 1 with two channels.")
-        if len(self.spin_electrons) not in (0, len(self.hamiltonians)):
-            raise KuboError(f"{self.label}: `spin_electrons` needs one number for each spin channel.")
         capacity = self.spin_degeneracy * len(self.hamiltonians) * self.size
         if not 0 < self.electrons < capacity:
             raise KuboError(
