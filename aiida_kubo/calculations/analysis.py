@@ -26,6 +26,7 @@ from aiida_kubo.analysis.storage import load_spectrum
 from aiida_kubo.analysis.worker import UNNAMED, read_model
 from aiida_kubo.calculations.common import in_background
 from aiida_kubo.calculations.structures import rotations_of
+from aiida_kubo.data.dump import DumpData
 from aiida_kubo.data.model import LowdinModelData
 from aiida_kubo.data.result import ConductivityData, ResultData
 from aiida_kubo.data.spectrum import SpectrumData
@@ -35,7 +36,7 @@ from aiida_kubo.physics.model import TightBindingModel
 
 @calcfunction
 def build_model(
-    dump: orm.Data,
+    dump: DumpData,
     index: orm.Int | None = None,
     basis_file: orm.SinglefileData | None = None,
     algorithm_version: int = ALGORITHM_VERSION,
@@ -189,13 +190,13 @@ def _verdict(result: Result, ensemble: dict[str, Any]) -> Result:
 
 
 def model_of(
-    dump: Any,
+    dump: DumpData,
     index: orm.Int | None = None,
     basis_file: orm.SinglefileData | None = None,
 ) -> TightBindingModel:
     """Read a model from stored files."""
     with (
-        getattr(dump, "unpacked", dump.base.repository.as_path)() as folder,
+        dump.unpacked() as folder,
         tempfile.TemporaryDirectory() as scratch,
     ):
         basis_path = None

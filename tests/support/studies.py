@@ -23,12 +23,12 @@ SILICON = bulk("Si", a=5.44, cubic=True)
 QUICK = {
     "scf_width_A": 0,
     "max_jobs": 2,
-    "dump": {"dft": QUICK_DFT},
+    "dump": {"dft": QUICK_DFT, "image_resolved": False},
     "sampling": {"configurations": 2},
-    "analysis": {"kgrid": 2, "dissipation": [1, 0.1], "mu_offsets": [-1, 0, 1]},
+    "analysis": {"kgrid": 1, "dissipation": [1, 0.1], "mu_offsets": [-1, 0, 1]},
 }
 QUICK_DYNAMICS = {
-    "dynamics": {"dft": QUICK_DFT, "md": {"method": "born-oppenheimer", "equilibration_steps": 0, "steps": 6}}
+    "dynamics": {"dft": QUICK_DFT, "md": {"noise_per_fs": 0.0, "equilibration_steps": 0, "steps": 6}}
 }
 
 

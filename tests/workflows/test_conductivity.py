@@ -20,7 +20,8 @@ from tests.support import springs
 from tests.support.jobs import jobs_of
 from tests.support.studies import QUICK, SILICON, ancestors, called, jobs_run, run_temperature, write_frames
 
-SCISSOR = {"analysis": {"scissor_gap": 1.1}}
+IMAGES = {"dump": {"image_resolved": True}}
+SCISSOR = IMAGES | {"analysis": {"kgrid": 2, "scissor_gap": 1.1}}
 REMOTE = {"keep_models": False, "clean_remote": True}
 # CP2K stops like this for a basis that it cannot find, which no retry cures.
 FAIL = 'sed -i "s/SZV-MOLOPT/NO-SUCH/" aiida.inp'
@@ -65,7 +66,7 @@ def test_a_cleaned_dump_is_made_again_and_a_killed_analysis_is_repeated(
     )
     overrides = {"remote_analysis": {"use": True}, "keep_models": True, "sampling": {"configurations": 1}}
     with enable_caching(identifier="aiida.calculations:kubo.dump"):
-        node = run_temperature(cp2k_code, overrides, trajectory=frames, python_code=python)
+        node = run_temperature(cp2k_code, IMAGES | overrides, trajectory=frames, python_code=python)
     assert [job.exit_status for job in called(node, "AnalysisCalculation")] == [310, 340, 0]
     assert [job.base.caching.is_created_from_cache for job in called(node, "DumpCalculation")] == [
         True,
@@ -115,8 +116,6 @@ def test_draws_carry_a_small_trajectory_into_a_larger_cell(cp2k_code, tmp_path):
     ase.io.write(tmp_path / "md.extxyz", images)
     overrides = {
         "sampling": {"method": "gaussian", "supercell": [2, 1, 1], "quantum": True, "configurations": 1},
-        "dump": {"image_resolved": False},
-        "analysis": {"kgrid": 1},
     }
     node = run_temperature(cp2k_code, overrides, crystal, trajectory=tmp_path / "md.extxyz")
     sigma = node.outputs.conductivity

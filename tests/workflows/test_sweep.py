@@ -155,14 +155,14 @@ def test_more_configurations_run_only_the_new_ones(cp2k_code, structure_file, si
 
 def test_a_missed_target_adds_a_batch_extends_the_dynamics_and_is_reported(cp2k_code, structure_file, sigma):
     sampling = {"target_error": 1e-6, "batch_size": 1, "max_configurations": 3, "max_extensions": 1}
-    # This friction makes every other frame independent, unless the dynamics itself shows otherwise.
-    md = {"steps": 20, "friction_per_fs": 0.5}
-    overrides = overlay(QUICK_DYNAMICS, {"sampling": sampling | {"min_spacing": 11}, "dynamics": {"md": md}})
+    # Three frames six apart do not fit into ten.
+    md = {"steps": 10, "friction_per_fs": 0.5}
+    overrides = overlay(QUICK_DYNAMICS, {"sampling": sampling | {"min_spacing": 6}, "dynamics": {"md": md}})
     node = run_temperature(cp2k_code, overrides, read_structure(structure_file))
     result = node.outputs.conductivity.get_result()
-    assert node.outputs.trajectory.numsteps == 40
+    assert node.outputs.trajectory.numsteps == 20
     assert len(called(node, "SamplingWorkChain")) == 2
-    assert result["n_configurations"] == len(result["ensemble"]["frames"]) >= 2
+    assert result["n_configurations"] == len(set(result["ensemble"]["frames"])) == 3
     assert any("misses the target" in warning for warning in result["warnings"])
 
 
@@ -187,7 +187,7 @@ def test_stored_spectra_give_another_doping_and_electronic_temperature(sweep, si
     assert inputs_of(new)["configuration_00000"].pk == inputs_of(sigma)["configuration_00000"].pk
     # Γ₀ keeps its value in eV, which is twice as many kT.
     direct = analyze(
-        models_of(sweep), AnalysisSettings(temperature=450, dissipation=(2, 0.2), kgrid=2, doping=(1e19,))
+        models_of(sweep), AnalysisSettings(temperature=450, dissipation=(2, 0.2), doping=(1e19,))
     )
     np.testing.assert_allclose(
         new.get_result()["doping"]["carrier_sigma_S_per_cm"],

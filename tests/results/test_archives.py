@@ -1,0 +1,48 @@
+"""Archives that earlier versions wrote must open. The first holds H₂ in a periodic box."""
+
+import json
+from pathlib import Path
+
+import pytest
+from aiida import orm
+from aiida.tools.archive import import_archive
+
+from aiida_kubo.data.result import ConductivityData
+from aiida_kubo.results.verification import verify
+from aiida_kubo.workflows.stored import inputs_of, reevaluate
+from tests.support.archives import plotted
+from tests.support.studies import cli
+
+# What `aiida-kubo analyze` gave for the run at 900 K, when the archive was made.
+SIGMA_S_PER_CM, GAP_EV = 0.65936897, 13.7308315
+
+
+@pytest.fixture(scope="module", params=["format-1.aiida"])
+def group(aiida_profile, request):
+    group = orm.Group(request.param).store()
+    import_archive(Path(__file__).with_name("archives") / request.param, group=group)
+    return group
+
+
+@pytest.fixture(scope="module")
+def hot(group):
+    results = [node for node in group.nodes if isinstance(node, ConductivityData)]
+    return max(results, key=lambda node: node.base.attributes.get("temperature_K"))
+
+
+def test_its_tables_and_plots(group, hot):
+    (series,) = json.loads(cli("results", "--group", group.label, "--json").stdout)["series"]
+    assert [row["temperature_K"] for row in series["results"]] == [600, 900]
+    assert series["results"][1]["sigma_S_per_cm"] == pytest.approx(SIGMA_S_PER_CM)
+    assert series["results"][1]["spectral_gap_eV"] == pytest.approx(GAP_EV)
+    assert " 13.7 " in cli("results", "--group", group.label).stdout
+    assert plotted(hot)[0][1] == pytest.approx([0, SIGMA_S_PER_CM])
+
+
+def test_its_dump_model_and_spectrum_still_give_the_result(hot):
+    model = inputs_of(inputs_of(hot)["configuration_00000"])["model"].get_model()
+    assert model.symbols == ("H", "H")
+    assert reevaluate(hot, mu_offsets=[0]).get_result()["spectral_gap_eV"] == pytest.approx(GAP_EV)
+    check = verify(hot)
+    assert check.source == "dumps"
+    assert not check.differences or not check.same_algorithms, "a number changed: raise ALGORITHM_VERSION"
