@@ -18,7 +18,7 @@ from aiida_kubo.errors import KuboError
 from aiida_kubo.physics.carriers import Bands, chemical_potential
 from aiida_kubo.physics.lattice import Geometry
 
-# A barostat changes a cell by less than this; more is another lattice or another orientation.
+# Between runs, a larger change of the cell is another lattice or another orientation.
 _CELL_TOLERANCE = 0.05
 
 
@@ -106,7 +106,7 @@ class Pool:
             "scissor_shift_eV": self.first.scissor_shift,
             "is_metal": self.is_metal,
             "mu0_eV": self.mu0,
-            "converged": True,
+            "converged": not self.warnings,
             "warnings": self.warnings,
         }
 
@@ -136,7 +136,10 @@ def check_same_system(
         f"{key} {value} and {system[key]}" for key, value in first.system.items() if system[key] != value
     ]
     own, other = (each.cell[first.geometry.extended] for each in (first.geometry, geometry))
-    if np.any(np.linalg.norm(own - other, axis=1) > _CELL_TOLERANCE * np.linalg.norm(own, axis=1)):
+    strained = np.any(np.linalg.norm(own - other, axis=1) > _CELL_TOLERANCE * np.linalg.norm(own, axis=1))
+    # The steps of one run are one system, however far a barostat has moved its cell.
+    (run, is_step, _), (other_run, _, _) = (each.rpartition(", step ") for each in (first.label, label))
+    if strained and not (is_step and run == other_run):
         differences.append(f"cell vectors that differ by more than {_CELL_TOLERANCE:.0%}")
     if differences:
         raise KuboError(

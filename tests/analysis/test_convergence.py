@@ -15,6 +15,7 @@ from aiida_kubo import (
     summarize,
 )
 from aiida_kubo.analysis.mesh import mesh_cost
+from tests.support.cp2k import dump_input, rattled_silicon
 from tests.support.models import cubic_bands, random_model
 
 AUTO = AnalysisSettings(temperature=900, dissipation=[1], mu_offsets=[0], kgrid="auto", kgrid_tolerance=0.01)
@@ -122,3 +123,27 @@ def test_a_point_group_that_a_strain_has_broken_is_refused():
     cyclic = np.array([np.roll(np.eye(3), step, axis=0) for step in range(3)])
     with pytest.raises(KuboError, match="point group"):
         analyze([replace(model, cell=np.diag([3, 3, 3.06]))], replace(AUTO, kgrid=1), point_group=cyclic)
+
+
+def test_an_scf_on_too_few_k_points_is_voiced(run_cp2k, silicon_images, silicon_folded):
+    assert not read_run(silicon_images)[0].warnings
+    primitive = run_cp2k(dump_input(rattled_silicon(cubic=False), kpoints=(2, 2, 2)))
+    assert says(analyze(read_run(primitive), replace(AUTO, kgrid=1)), "CP2K's own k mesh (2 × 2 × 2)")
+    assert says(analyze(read_run(silicon_folded), AUTO), "CP2K's own k mesh (1 × 1 × 1)")
+
+
+def test_a_doubt_about_the_source_is_not_converged():
+    models = [replace(dense_molecule(seed), warnings=("The SCF did not converge.",)) for seed in range(6)]
+    assert not analyze(models, AUTO)["converged"]
+
+
+def test_only_the_steps_of_one_run_may_differ_much_in_their_cell():
+    def ensemble(*labels):
+        return [
+            replace(wire(), cell=size * np.eye(3), label=label)
+            for size, label in zip((3, 3.3), labels, strict=True)
+        ]
+
+    assert analyze(ensemble("npt, step 0", "npt, step 9"), replace(AUTO, kgrid=1))["n_configurations"] == 2
+    with pytest.raises(KuboError, match="different systems"):
+        analyze(ensemble("one, step 0", "other, step 0"), replace(AUTO, kgrid=1))

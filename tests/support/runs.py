@@ -64,7 +64,7 @@ def assert_same_model(model, expected, energy_ev=1e-9, overlap=1e-9):
         expected.electrons,
         expected.folded,
     )
-    assert model.warnings == expected.warnings
+    assert other_warnings(model) == other_warnings(expected)
     assert model.pbc.tolist() == expected.pbc.tolist()
     np.testing.assert_allclose(model.cell, expected.cell, rtol=0, atol=1e-5)
     for ours, theirs in zip(model.hamiltonians, expected.hamiltonians, strict=True):
@@ -80,3 +80,8 @@ def assert_same_model(model, expected, energy_ev=1e-9, overlap=1e-9):
 def assert_same_calculation(model, expected):
     """Compare two runs of CP2K, which agree only as far as their SCF and their rounded coordinates do."""
     assert_same_model(model, expected, energy_ev=1e-3, overlap=2e-5)
+
+
+def other_warnings(model):
+    """Return the warnings but for that on the k mesh, which the tiny cells of the tests all draw."""
+    return [warning for warning in model.warnings if "own k mesh" not in warning]

@@ -6,7 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import overload
 
+import numpy as np
 from ase import Atoms
+from ase.geometry import minkowski_reduce
 
 from aiida_kubo.errors import KuboError
 from aiida_kubo.io.cp2k.basis_sets import find_bases
@@ -26,10 +28,12 @@ from aiida_kubo.io.cp2k.populations import population_tolerance
 from aiida_kubo.io.cp2k.replay import replayed_runs
 from aiida_kubo.io.cp2k.snapshot import Precision, Snapshot
 from aiida_kubo.io.cp2k.starting_point import starting_point
+from aiida_kubo.physics import lattice
 from aiida_kubo.physics.basis import Basis, orbital_sites
 from aiida_kubo.physics.model import TightBindingModel
 
 _COARSE_THRESHOLD = 1e-6
+_NARROWEST_SCF_A = 9.0
 
 
 def read_run(
@@ -82,7 +86,7 @@ def read_run(
             precision=precision,
             evaluation=evaluation,
             label=label,
-            warnings=(*warnings, *doubts, *unconverged),
+            warnings=(*warnings, *doubts, *unconverged, *_check_scf_mesh(run, dump, geometry.atoms)),
         )
 
     if run.motion and run.root["MOTION"][run.motion].word("OPTIMIZER", "MINIMIZER").upper() == "CG":
@@ -183,6 +187,28 @@ def _check_admm(run: RunFolder) -> list[str]:
     if section.enabled and purified:
         raise KuboError(f"{section.place}: {problem}. Rerun with ADMM_PURIFICATION_METHOD NONE.")
     return []
+
+
+def _check_scf_mesh(run: RunFolder, dump: StepDump, atoms: Atoms) -> list[str]:
+    """Warn of a density from too few k points, which no mesh in the analysis can mend."""
+    words = run.dft["KPOINTS"].word("SCHEME").upper().split()
+    if words[:1] in (["MONKHORST-PACK"], ["MACDONALD"]) and all(map(str.isdecimal, words[1:4])):
+        mesh = [int(word) for word in words[1:4]]
+    elif dump.folded or words[:1] == ["GAMMA"]:
+        mesh = [1, 1, 1]
+    else:
+        return []
+    cell = atoms.cell.array
+    extended = lattice.Geometry.of(atoms.positions, cell, atoms.pbc).extended
+    if len(mesh) < 3 or not extended.any():
+        return []
+    reduced, _ = minkowski_reduce(np.array(mesh)[:, None] * cell, extended)
+    if np.linalg.norm(np.asarray(reduced)[extended], axis=1).min() >= _NARROWEST_SCF_A:
+        return []
+    return [
+        f"CP2K's own k mesh ({' × '.join(map(str, mesh))}) repeats the density within {_NARROWEST_SCF_A:g} "
+        "Å, so the KS matrix and its gap may be far from converged. Rerun with a finer &KPOINTS mesh."
+    ]
 
 
 def _precision(run: RunFolder) -> Precision:

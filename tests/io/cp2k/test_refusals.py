@@ -27,6 +27,7 @@ from tests.support.runs import (
     edit,
     hydrogen,
     only_model,
+    other_warnings,
     small_input,
     swap,
 )
@@ -61,7 +62,7 @@ def test_inner_loops_that_an_outer_loop_brings_to_convergence_are_no_failure(run
     text = swap(swap(text, "MAX_SCF 60", "MAX_SCF 3"), "EPS_SCF 1e-6", "EPS_SCF 1e-4")
     folder = run_cp2k(swap(text, "&MIXING", "&MIXING F"))
     assert "Leaving inner SCF loop" in (folder / "run.out").read_text()
-    assert not only_model(folder).warnings
+    assert not other_warnings(only_model(folder))
 
 
 def test_a_run_that_was_killed_after_an_earlier_one_finished(folded):
@@ -83,7 +84,7 @@ def test_a_folder_without_the_output(folded, images):
         (folder / "run.out").unlink()
         refused(folder, UnfinishedRunError, "no CP2K output")
     model = only_model(folded, allow_unconverged=True)
-    assert (model.electrons, len(model.warnings)) == (2, 1)
+    assert (model.electrons, len(other_warnings(model))) == (2, 1)
     refused(images, DumpError, "listed only in CP2K's output", allow_unconverged=True)
 
 

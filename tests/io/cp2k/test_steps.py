@@ -18,6 +18,7 @@ from tests.support.runs import (
     edit,
     hydrogen,
     only_model,
+    other_warnings,
     small_input,
     swap,
 )
@@ -195,7 +196,9 @@ def test_an_optimisation_that_converges_or_runs_out_of_steps(run_cp2k, run_type,
     folder = optimisation(run_cp2k, run_type, optimizer, limit)
     models = list(read_run(folder))
     assert steps_of(models) == steps
-    assert all(len(model.warnings) == 1 and "no thermal ensemble" in model.warnings[0] for model in models)
+    assert all(
+        len(other_warnings(model)) == 1 and "no thermal ensemble" in model.warnings[0] for model in models
+    )
     np.testing.assert_allclose(
         models[-1].positions, ase.io.read(folder / "run-pos-1.xyz").positions, atol=1e-8
     )
@@ -218,7 +221,13 @@ def test_only_the_steps_that_dumped_need_to_have_converged(first_part, tmp_path)
     )
     with pytest.raises(UnconvergedScfError, match="step 2"):
         read_run(folder)
-    assert [bool(model.warnings) for model in read_run(folder, allow_unconverged=True)] == [0, 0, 1, 0, 0]
+    assert [bool(other_warnings(model)) for model in read_run(folder, allow_unconverged=True)] == [
+        0,
+        0,
+        1,
+        0,
+        0,
+    ]
     for path in folder.glob("*-1_2.csr"):
         path.unlink()
     assert steps_of(read_run(folder)) == [0, 1, 3, 4]
