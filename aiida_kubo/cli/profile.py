@@ -50,9 +50,12 @@ def add_to_group(label: str | None, node: Any) -> None:
 def run_here(process: Any, **inputs: Any) -> Any:
     """Return what `run_get_node` does, without the profile's long poll interval at each nested step."""
     from aiida.manage import get_manager
+    from threadpoolctl import threadpool_limits
 
     runner = get_manager().create_runner(communicator=None, poll_interval=_POLL_INTERVAL_S)
-    return runner.run_get_node(process, **inputs)
+    # The cores belong to CP2K, and idle BLAS threads spin.
+    with threadpool_limits(1):
+        return runner.run_get_node(process, **inputs)
 
 
 class _Progress(logging.Handler):
