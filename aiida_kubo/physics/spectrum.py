@@ -144,7 +144,8 @@ def _thermal_factors(
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
     """Yield blocks of μ with f_j − f_{j+1} and −kT f′_j as [μ][band and k], in arrays that are reused."""
     flat, shift = levels.ravel() / kt, levels.shape[1]
-    edge, holes, electrons = filled * shift, *potentials[:, :, None] / kt
+    edge = filled * shift
+    holes, electrons = potentials[:, :, None] / kt
     # f_j − f_{j+1} = f_j (1 − f_{j+1}) (1 − exp(−(ε_{j+1} − ε_j)/kT)) has no cancellation.
     spacing_factor = -np.expm1(flat[:-shift] - flat[shift:])
     step = max(8, BLOCK_ELEMENTS // len(flat))

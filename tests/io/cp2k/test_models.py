@@ -11,7 +11,17 @@ from scipy.linalg import eigh
 from aiida_kubo.io.cp2k.output import read_output
 from aiida_kubo.physics.periodic_matrix import PeriodicMatrix
 from aiida_kubo.units import HARTREE_EV
-from tests.support.runs import bloch, copy_run, edit, hydrogen, only_model, small_input, swap, with_subsys
+from tests.support.runs import (
+    bloch,
+    copy_run,
+    edit,
+    hydrogen,
+    only_model,
+    other_warnings,
+    small_input,
+    swap,
+    with_subsys,
+)
 
 
 def printed_populations(folder):
@@ -140,7 +150,7 @@ def test_print_level_silent(run_cp2k, clean_images):
     folder = run_cp2k(swap(small_input(images=True), "PROJECT run", "PROJECT run\nPRINT_LEVEL SILENT"))
     model = only_model(folder)
     assert read_output(folder / "run.out").electrons is None
-    assert (model.electrons, model.warnings) == (2, ())
+    assert (model.electrons, other_warnings(model)) == (2, [])
     np.testing.assert_allclose(model.hamiltonians[0].values, clean_images.hamiltonians[0].values, atol=1e-9)
 
 

@@ -156,7 +156,7 @@ def test_a_replayed_trajectory_whose_dumps_are_named_after_the_frame_before(run_
     models = list(read_run(run_cp2k(dynamics(3, settings=settings, images=True), {"old.xyz": frames})))
     assert [model.positions[1, 0] for model in models] == pytest.approx(bonds)
     assert len({model.total_energy for model in models} - {None}) == len(bonds)
-    assert bool(models[0].warnings) != numbered
+    assert bool(other_warnings(models[0])) != numbered
 
 
 def test_steps_that_overwrite_one_set_of_names_give_the_last(run_cp2k):
