@@ -164,13 +164,16 @@ ReturnToService=2
 MessageTimeout=60
 KillWait=5
 MinJobAge=3600
-NodeName={host} NodeAddr={address} CPUs=4
+# Room for every job at once: those that a test holds up must not keep the others from starting.
+NodeName={host} NodeAddr={address} CPUs=32
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
 
     def _start(self, name, command, **options):
         log = self.enter_context((self.folder / f"{name}.log").open("w"))
-        server = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options)
+        # In a session of its own a server outlives Ctrl-C, and is there to cancel its jobs.
+        streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+        server = subprocess.Popen(command, start_new_session=True, **streams, **options)
         self.servers.append(server)
         self.callback(_stop, server)
 
