@@ -1,9 +1,11 @@
 """The whole workflow on 64 silicon atoms at two temperatures, cut down to minutes. `make demo` runs it."""
 
+import shlex
 import sys
 from pathlib import Path
 
 from aiida import load_profile
+from aiida.manage import get_config
 from ase.build import bulk
 from matplotlib.figure import Figure
 
@@ -42,7 +44,11 @@ def main(code="cp2k@localhost", structure=SILICON, supercell=(2, 2, 2), override
         figure.savefig(scratch, dpi=150)
 
     print(f"σ(μ) is plotted in {plot}")
-    print(f"σ at 900 K is node {results[1].pk}. Its provenance: verdi node graph generate {results[1].pk}")
+    home, verdi = Path(get_config().dirpath).parent, Path(sys.executable).with_name("verdi")
+    print(f"σ at 900 K is node {results[1].pk}. Graphviz draws its provenance with:")
+    print(
+        f"  AIIDA_PATH={shlex.quote(str(home))} {shlex.quote(str(verdi))} node graph generate {results[1].pk}"
+    )
     print(
         "\nSo short a run is NOT CONVERGED. It shows that everything works: do not quote its numbers.\n"
         "For a real study, start from `aiida-kubo run --protocol balanced`."

@@ -123,7 +123,7 @@ def test_the_demo_with_one_more_temperature_runs_only_that(
     text = capsys.readouterr().out
     assert "NOT CONVERGED" in text
     assert (tmp_path / "conductivity.png").read_bytes().startswith(b"\x89PNG")
-    again = orm.load_node(int(text.split("verdi node graph generate ")[1].split()[0]))
+    again = orm.load_node(int(text.split(" node graph generate ")[1].split()[0]))
     assert again.base.attributes.all == sigma.base.attributes.all
 
     study = again.creator.caller.caller
